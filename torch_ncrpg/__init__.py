@@ -1,0 +1,35 @@
+"""The intrinsic Riemannian proximal gradient method (NCRPG) for PyTorch.
+
+After Bergmann, Jasa, John and Pfeffer, "The Intrinsic Riemannian Proximal Gradient Method for
+Nonconvex Optimization".
+"""
+
+from . import baselines, nn, theory
+from .manifolds import FixedRank, Grassmann, Oblique
+from .optim import NCRPG, Backtracking, Decay, NCRPGAdam, Warmup, project_
+from .regularizers import L1, L12, Ball, Distance, Regularizer
+from .solver import Result, regularization_path, solve, solve_for_nonzeros
+
+__all__ = [
+    "L1",
+    "L12",
+    "NCRPG",
+    "Backtracking",
+    "Ball",
+    "Decay",
+    "Distance",
+    "FixedRank",
+    "Grassmann",
+    "NCRPGAdam",
+    "Oblique",
+    "Regularizer",
+    "Result",
+    "Warmup",
+    "baselines",
+    "nn",
+    "project_",
+    "regularization_path",
+    "solve",
+    "solve_for_nonzeros",
+    "theory",
+]

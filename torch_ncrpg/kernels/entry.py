@@ -1,0 +1,64 @@
+"""The C entry point that every thread of a team runs on a job."""
+
+import functools
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from . import flat, sphere
+from .compiler import cached, routine
+from .memory import call, job_at, pointer, task_at
+from .records import NOT_FINITE, OFF_MANIFOLD, SCAN, SCRATCH, STEP, TASK
+from .rule import gradient_unit
+from .simd import LANES, load, splat, total
+
+_TASK_BYTES = TASK.itemsize
+
+
+@routine
+def _is_finite(task: Any, start: int, stop: int, like: Any) -> bool:
+    """Whether these entries of the gradient, and the squares a step forms from them, are finite."""
+    grad = pointer(task.grad, like)
+    unit = splat(gradient_unit(task), grad)
+    squares = splat(0.0, grad)
+    for i in range(start, stop, LANES):
+        entry = load(grad, i, stop - i) * unit
+        squares = squares + entry * entry
+    return math.isfinite(total(squares * splat(1e6, grad)))  # room for momentum to add up
+
+
+@functools.cache
+def entry_point(kind: str, dtype: str) -> Any:
+    """Compile, or load from the cache, the kernel `kind` for the NumPy type `dtype`."""
+    spherical, real = kind == "sphere", getattr(np, dtype)
+
+    def work(address: int) -> None:
+        job, like = job_at(address), real(0)
+        rank, team = (call(job.rank), call(job.team)) if job.team else (0, 1)
+        # Each thread takes one stretch of all the entries, the same at every step.
+        start, stop = job.entries * rank // team, job.entries * (rank + 1) // team
+        for index in range(job.n_tasks):
+            task = task_at(job.tasks + index * _TASK_BYTES)
+            size = task.outer * task.length * task.inner
+            low, high = min(max(start, 0), size), min(max(stop, 0), size)
+            start, stop = start - size, stop - size
+            if job.phase == SCAN:
+                if not _is_finite(task, low, high, like):
+                    job.outcome = NOT_FINITE
+            elif job.phase == STEP:
+                if spherical:
+                    shared = job.barrier != 0
+                    crew = (rank, team, job.barrier) if shared else (0, 1, 0)
+                    share = (0.0, 1.0) if shared else (low / size, high / size)
+                    scratch = job.scratch + (0 if shared else rank * SCRATCH)
+                    if not sphere.advance(task, share, crew, scratch, like):
+                        job.outcome = OFF_MANIFOLD
+                else:
+                    flat.advance(task, low / size, high / size, like)
+            elif task.count:
+                pointer(task.count, 0)[0] += 1
+
+    work.__qualname__ = f"work_{kind}_{dtype}"  # one cache file each
+    return cached(numba.cfunc, work, numba.void(numba.int64))

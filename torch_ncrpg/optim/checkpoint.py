@@ -1,0 +1,86 @@
+"""What a `state_dict` holds beyond torch's, and the checks before one is loaded.
+
+Everything extra sits in the parameter groups, which distributed checkpointing keeps:
+`format`, `algorithm`, the `shapes` of the parameters and the `weights` of their penalties.
+"""
+
+import numbers
+from typing import Any
+
+from torch import Tensor
+
+from ..regularizers.base import broadcasts, checked_weight
+from .block import Block
+from .options import OBJECTS, check_group
+
+FORMAT = 1
+EXTRAS = ("format", "algorithm", "shapes", "weights")
+
+
+def _weight_of(block: Block) -> float | Tensor | None:
+    weight = getattr(block.regularizer, "weight", None)
+    if isinstance(weight, Tensor):
+        return weight.detach().clone()
+    return float(weight) if isinstance(weight, numbers.Real) else None
+
+
+def _plain(value: Any) -> Any:
+    """NumPy scalars, which a default `torch.load` refuses, as Python numbers."""
+    if isinstance(value, tuple | list):
+        return type(value)(map(_plain, value))
+    return value.item() if type(value).__module__ == "numpy" and not value.shape else value
+
+
+def packed_group(group: dict[str, Any], blocks: list[Block], algorithm: str) -> dict[str, Any]:
+    return {key: _plain(value) for key, value in group.items() if key not in OBJECTS} | {
+        "format": FORMAT,
+        "algorithm": algorithm,
+        "shapes": [list(block.param.shape) for block in blocks],
+        "weights": [_weight_of(block) for block in blocks],
+    }
+
+
+def check(saved: dict[str, Any], groups: list[list[Block]], algorithm: str) -> None:
+    """Raise, before anything changes, if the checkpoint is not one for this optimizer."""
+    for group in saved["param_groups"]:
+        if "format" not in group or group.get("algorithm", algorithm) != algorithm:
+            raise ValueError(
+                f"This checkpoint was not saved by {algorithm}. Load it into the optimizer that "
+                "saved it, or load only the model."
+            )
+        if group["format"] > FORMAT:
+            raise ValueError(
+                f"This checkpoint has format {group['format']}, newer than {FORMAT}: "
+                "upgrade torch-ncrpg to load it."
+            )
+        check_group(group)
+    theirs = [len(group["params"]) for group in saved["param_groups"]]
+    if theirs != [len(blocks) for blocks in groups]:
+        raise ValueError(
+            f"The checkpoint has groups of {theirs} parameters, the optimizer of "
+            f"{[len(blocks) for blocks in groups]}. Build the optimizer as it was when saved."
+        )
+    for group, blocks in zip(saved["param_groups"], groups, strict=True):
+        rows = zip(blocks, group["params"], group["shapes"], group["weights"], strict=True)
+        for block, key, shape, weight in rows:
+            moments = saved["state"].get(key, {}).values()
+            own = tuple(block.param.shape)
+            if tuple(shape) != own or not all(broadcasts(m.shape, own) for m in moments):
+                raise ValueError(
+                    f"{block.name} has shape {own}, but shape {tuple(shape)} in the checkpoint. "
+                    "Load a checkpoint of this model."
+                )
+            if weight is not None and _weight_of(block) is None:
+                raise ValueError(
+                    f"{block.name} has a penalty in the checkpoint and none here: "
+                    "call register_prox before load_state_dict."
+                )
+            if weight is not None:
+                checked_weight(weight)
+
+
+def restore_weights(saved: dict[str, Any], groups: list[list[Block]]) -> None:
+    for group, blocks in zip(saved["param_groups"], groups, strict=True):
+        for block, weight in zip(blocks, group["weights"], strict=True):
+            if weight is not None:
+                block.regularizer.weight = checked_weight(weight)  # type: ignore[union-attr]

@@ -1,0 +1,52 @@
+"""A torch closure as the smooth part of a `Problem`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .base import Closure
+from .block import Block
+from .problem import Points
+from .replay import Replay
+from .rule import Rule
+
+
+class ClosureOracle:
+    def __init__(
+        self, closure: Closure, blocks: list[Block], rules: list[Rule], replay: Replay, ranks: Any
+    ) -> None:
+        self._closure, self._blocks, self._replay, self._ranks = closure, blocks, replay, ranks
+        self._decays = [r.decay * b.geometry.is_flat for b, r in zip(blocks, rules, strict=True)]
+
+    def __call__(self) -> tuple[float, Callable[[], Points]]:
+        self._replay.rewind()
+        for block in self._blocks:
+            block.param.grad = None
+        with torch.enable_grad():
+            return self.read(self._closure())
+
+    def read(self, loss: Any) -> tuple[float, Callable[[], Points]]:
+        """The smooth part with weight decay, from a loss and the gradients it left."""
+        if isinstance(loss, Tensor) and loss.numel() != 1:
+            raise ValueError(f"The closure returned shape {tuple(loss.shape)}: return a scalar.")
+        loss = loss.detach() if isinstance(loss, Tensor) else loss
+        value = self._mean_over_ranks(math.nan if loss is None else float(loss))
+        grads = []
+        for block, decay in zip(self._blocks, self._decays, strict=True):
+            x = block.point()
+            grads.append(torch.zeros_like(x) if block.param.grad is None else block.gradient())
+            if decay:
+                value += decay / 2 * block.total(float(x.square().sum()))
+                grads[-1] = grads[-1].add(x, alpha=decay)
+        return value, lambda: grads
+
+    def _mean_over_ranks(self, value: float) -> float:
+        if self._ranks is False or not (dist.is_available() and dist.is_initialized()):
+            return value
+        total = torch.tensor(value, dtype=torch.float64, device=self._blocks[0].param.device)
+        dist.all_reduce(total, group=self._ranks)
+        return float(total) / dist.get_world_size(self._ranks)

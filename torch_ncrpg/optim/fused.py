@@ -1,0 +1,101 @@
+"""Handing blocks to the fused kernels."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import Batch
+from ..manifolds.euclidean import Flat
+from ..manifolds.oblique import Spherical
+from .block import Block
+from .rule import Rule, floor_of, revival_of
+from .shards import is_distributed
+
+_DTYPES = {torch.float32: "float32", torch.float64: "float64"}
+_WITHOUT_PENALTY: dict[type, str] = {Flat: "flat", Spherical: "sphere"}
+
+Kernel = tuple[str, str, tuple[int, int, int]]  # its name, the dtype, the layout
+
+
+def kernel_for(block: Block) -> Kernel | None:
+    """The kernel that can step this block where it lies, if there is one."""
+    param, h = block.param, block.regularizer
+    if not param.is_cpu or param.dtype not in _DTYPES or is_distributed(param) or block.retraction:
+        return None
+    kind = _WITHOUT_PENALTY.get(type(block.geometry))
+    if h is not None:
+        kind = block.pair and block.pair.kernel
+    if kind is None or not param.numel():
+        return None
+
+    shape, strides = param.shape, param.stride()
+    order = sorted((d for d in range(param.ndim) if shape[d] > 1), key=lambda d: -strides[d])
+    if any(strides[d] != math.prod(shape[e] for e in order[i + 1 :]) for i, d in enumerate(order)):
+        return None
+    weight = getattr(h, "weight", None)
+    if kind == "flat":
+        return None if isinstance(weight, Tensor) else (kind, _DTYPES[param.dtype], (param.numel(), 1, 1))
+
+    dims = {d % param.ndim for d in block.geometry.dims}
+    places = [i for i, d in enumerate(order) if d in dims]
+    if not places or places[-1] - places[0] >= len(places):
+        return None
+    outer, inner = order[: places[0]], order[places[-1] + 1 :]
+    if outer + inner != sorted(outer + inner):
+        return None
+    if isinstance(weight, Tensor):  # the kernel takes one weight per point, not per entry
+        varying = {param.ndim - weight.ndim + d for d, size in enumerate(weight.shape) if size > 1}
+        if varying & dims:
+            return None
+    a, b, c = (math.prod(shape[d] for d in part) for part in (outer, dims, inner))
+    return kind, _DTYPES[param.dtype], (a, b, c)
+
+
+def describe(task: Any, block: Block, rule: Rule) -> Tensor | None:
+    """Write the block's options into a task. Keep the result alive: the task points into it."""
+    h: Any = block.regularizer
+    weight, weights = 0.0 if h is None else h.weight, None
+    if isinstance(weight, Tensor):
+        dims = {d % block.param.ndim for d in block.geometry.dims}
+        shape = [1 if d in dims else size for d, size in enumerate(block.param.shape)]
+        weight, weights = 1.0, h._weights(block.param).expand(shape).contiguous()
+    decay = rule.decay if block.geometry.is_flat else 0.0
+    task["weights"] = 0 if weights is None else weights.data_ptr()
+    task["nonnegative"] = h is not None and h._nonnegative
+    task["frozen"] = rule.frozen and h is not None
+    task["lr"], task["weight"] = rule.lr, weight * rule.scale
+    task["decay"], task["shrink"] = (0.0, rule.lr * decay) if rule.decoupled else (decay, 0.0)
+    if rule.first_key:
+        task["beta1"], task["revival"] = rule.beta1, revival_of(block, rule)
+    if rule.beta2 is not None:
+        task["beta2"], task["eps"], task["floor"] = rule.beta2, rule.eps, floor_of(block, rule, 1)
+    return weights
+
+
+class FusedStep:
+    """The plain step of one block as a function that returns a new tensor."""
+
+    def __init__(self, block: Block, kernel: Kernel, rule: Rule) -> None:
+        kind, dtype, layout = kernel
+        self._batch = Batch(kind, dtype, [layout])
+        self._task = self._batch.tasks[0]
+        self._weights = describe(self._task, block, rule)
+        self._weight = float(self._task["weight"])
+        self._like = block.param.detach()
+        self._strides = self._like.stride()
+
+    def _laid_out(self, tensor: Tensor) -> Tensor:
+        return torch.empty_like(self._like).copy_(tensor)
+
+    def __call__(self, x: Tensor, grad: Tensor, lr: float, step: float) -> Tensor:
+        """`prox` with `step`, after a move of `-lr * grad`."""
+        y = x.clone() if x.stride() == self._strides else self._laid_out(x)
+        if grad.stride() != self._strides or grad.dtype != y.dtype:
+            grad = self._laid_out(grad)
+        task = self._task
+        task["x"], task["grad"], task["lr"] = y.data_ptr(), grad.data_ptr(), lr
+        task["weight"] = self._weight * (step / lr)
+        self._batch.step(torch.get_num_threads())
+        return y

@@ -1,0 +1,47 @@
+"""Checking the options of a parameter group."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..regularizers.base import Regularizer
+
+#: Objects, which stay with the optimizer and out of its `state_dict`.
+OBJECTS = ("prox", "manifold", "penalty_schedule")
+
+_Range = tuple[Callable[[Any], bool], str]
+_NON_NEGATIVE: _Range = (lambda v: 0 <= v < math.inf, "a finite number, at least 0")
+_RANGES: dict[str, _Range] = {
+    "lr": _NON_NEGATIVE,
+    "weight_decay": _NON_NEGATIVE,
+    "penalty_scale": _NON_NEGATIVE,
+    "eps": (lambda v: 0 < v < math.inf, "a positive number"),
+    "momentum": (lambda v: 0 <= v < 1, "in [0, 1)"),
+    "betas": (lambda v: len(v) == 2 and all(0 <= beta < 1 for beta in v), "two numbers in [0, 1)"),
+    "revival": (lambda v: 0 < v <= 1, "in (0, 1]"),
+    "sparsity": (lambda v: v is None or 0 <= v < 1, "a share of zeros in [0, 1), or None"),
+    "sparsity_steps": (lambda v: v >= 1, "at least 1"),
+    "penalty_schedule": (lambda v: v is None or callable(v), "a function of the step, or None"),
+}
+
+
+def check_option(key: str, value: Any, *, name: str | None = None) -> None:
+    holds, wanted = _RANGES[key]
+    try:
+        valid = holds(value)
+    except TypeError:
+        valid = False
+    if not valid:
+        raise ValueError(f"{name or key} must be {wanted}, got {value!r}.")
+
+
+def check_group(group: dict[str, Any]) -> None:
+    for key, value in group.items():
+        if key in _RANGES:
+            check_option(key, value)
+        elif isinstance(value, Regularizer) and key != "prox":
+            raise ValueError(f'A group\'s regularizer goes under the key "prox", not "{key}".')
+    if "line_search" in group:
+        raise ValueError("A line search covers all groups jointly: pass it to the optimizer.")
+    if group.get("sparsity") is not None and group.get("penalty_schedule") is not None:
+        raise ValueError("`sparsity` sets the penalty itself: drop it or `penalty_schedule`.")

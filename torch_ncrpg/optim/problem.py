@@ -1,0 +1,142 @@
+"""The objective `f = g + h` over all blocks jointly, for methods that try points out."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from . import shards
+from .block import Block
+from .fused import FusedStep, kernel_for
+from .rule import Rule
+
+Points = Sequence[Tensor]
+#: Evaluates `g` at the parameters. Gives its value, and a function for its Euclidean gradients.
+Oracle = Callable[[], tuple[float, Callable[[], Points]]]
+
+
+class Iterate:
+    """A point with its values. Ask for `gradients` before another point is evaluated."""
+
+    def __init__(
+        self, problem: "Problem", points: Points, smooth: float, differentiate: Callable[[], Points]
+    ) -> None:
+        self.problem, self.points, self.smooth = problem, points, smooth
+        self.penalty = problem.penalty(points)
+        self.objective = smooth + self.penalty
+        self._differentiate = differentiate
+        self._gradients: Points | None = None
+        self._image: tuple[float, Points | None] = math.nan, None
+        self._size: float | None = None
+
+    @property
+    def gradients(self) -> Points:
+        if self._gradients is None:
+            self._gradients = self._differentiate()
+            del self._differentiate  # and with it the graph
+        return self._gradients
+
+    @property
+    def size(self) -> float:
+        """The length that rounding errors in the point are relative to."""
+        if self._size is None:
+            self._size = self.problem.norm(self.problem.whitened(self.points, self.points))
+        return self._size
+
+    def has_gradient(self) -> bool:
+        pairs = zip(self.problem.blocks, self.gradients, strict=True)
+        return math.isfinite(sum(block.total(float(grad.sum())) for block, grad in pairs))
+
+    def image(self, step: float) -> Points:
+        """The paper's `T(x)`: where a proximal gradient step leads."""
+        if self._image[0] != step or self._image[1] is None:
+            self._image = step, self.problem.image(self, step)
+        return self._image[1]  # type: ignore[return-value]
+
+    def residual(self, step: float) -> Points:
+        """`-step` times the gradient mapping, whitened."""
+        return self.problem.chords(self.points, self.image(step))
+
+
+class Problem:
+    """Blocks with a smooth cost. Block `i` takes steps `rules[i].lr` times the common one."""
+
+    def __init__(self, blocks: list[Block], rules: list[Rule], oracle: Oracle) -> None:
+        self.blocks, self.rules, self._oracle = blocks, rules, oracle
+        self.eps = max(torch.finfo(block.param.dtype).eps for block in blocks)
+        self._targets = [shards.local(block.param) for block in blocks]
+        self._loaded: Points | None = None
+        self._kernels = []
+        for block, rule in zip(blocks, rules, strict=True):
+            kernel = kernel_for(block) if rule.fused else None
+            self._kernels.append(kernel and FusedStep(block, kernel, rule))
+
+    def load(self, points: Points) -> None:
+        """Write points into the parameters."""
+        if points is not self._loaded:
+            self._loaded = None
+            for target, point in zip(self._targets, points, strict=True):
+                target.copy_(point)
+            self._loaded = points
+
+    def evaluate(self, points: Points) -> Iterate:
+        self.load(points)
+        return Iterate(self, points, *self._oracle())
+
+    def penalty(self, points: Points) -> float:
+        total = 0.0
+        for block, rule, x in zip(self.blocks, self.rules, points, strict=True):
+            if block.regularizer is not None:
+                value = float(block.penalty(x))
+                total += value if math.isinf(value) else rule.scale * value
+        return total
+
+    def image(self, at: Iterate, step: float, pushes: Points | None = None) -> Points:
+        """The step from `at`; with `pushes`, tangent vectors added to the gradient's move."""
+        return [
+            self._step(i, x, grad, step, None if pushes is None else pushes[i])
+            for i, (x, grad) in enumerate(zip(at.points, at.gradients, strict=True))
+        ]
+
+    def _step(self, i: int, x: Tensor, grad: Tensor, step: float, push: Tensor | None) -> Tensor:
+        block, rule, kernel = self.blocks[i], self.rules[i], self._kernels[i]
+        step *= rule.lr
+        if kernel is not None:
+            if push is None:
+                return kernel(x, grad, step, step)
+            return kernel(x, torch.sub(grad, push, alpha=1 / step), step, step)
+        if not x.numel():
+            return x
+        held = block.zeros(x) if rule.frozen else None
+        move = block.geometry.gradient(x, (grad if held is None else grad.masked_fill(held, 0)) * -step)
+        if push is not None:
+            move = move + block.geometry.tangent(x, push)
+        try:
+            return block.step(x, move, step * rule.scale, held=held)
+        except torch.linalg.LinAlgError:  # the step overflowed
+            return torch.full_like(x, math.nan)
+
+    def length(self, xs: Points, ys: Points) -> float:
+        """The distance between two points, in the metric in which all blocks step alike."""
+        rows = zip(self.blocks, self.rules, xs, ys, strict=True)
+        try:
+            return math.hypot(*[b.distance(x, y) / math.sqrt(rule.lr) for b, rule, x, y in rows])
+        except torch.linalg.LinAlgError:
+            return math.nan
+
+    def whitened(self, xs: Points, us: Points) -> Points:
+        return [b.geometry.whiten(x, u) for b, x, u in zip(self.blocks, xs, us, strict=True)]
+
+    def chords(self, xs: Points, ys: Points) -> Points:
+        rows = zip(self.blocks, xs, ys, strict=True)
+        return [b.geometry.whiten(x, b.geometry.chord(x, y)) for b, x, y in rows]
+
+    def dot(self, us: Points, vs: Points) -> float:
+        rows = zip(self.blocks, self.rules, us, vs, strict=True)
+        return sum(b.total(float((u * v).sum())) / rule.lr for b, rule, u, v in rows)
+
+    def norm(self, us: Points) -> float:
+        rows = zip(self.blocks, self.rules, us, strict=True)
+        lengths = [(b, float(torch.linalg.vector_norm(u)), rule.lr) for b, rule, u in rows]
+        return math.sqrt(sum(b.total(length * length) / lr for b, length, lr in lengths))

@@ -1,0 +1,53 @@
+"""The distance to a reference point."""
+
+from typing import Any
+
+import geoopt
+from torch import Tensor
+
+from ..manifolds.geometry import Geometry, geometry_of
+from .anchored import check_anchor, checked_anchor, toward
+from .base import Step, Weighted, widened
+from .pairs import CLOSED_FORM, serves
+
+
+class Distance(Weighted):
+    """`weight * dist(x, anchor)`, summed over the points of a batch (the paper's `tau`).
+
+    A point lands exactly on its anchor once the weight outweighs the gradient. As in geoopt,
+    every entry of a plain parameter is a point; `geoopt.Euclidean(ndim=1)` makes rows the points.
+
+    Args:
+        weight: A number, or a tensor with one weight per point.
+        anchor: One point for the whole batch, or one for each point. It is copied.
+
+    >>> Distance(1.0, torch.zeros(2)).prox(torch.tensor([3.0, 4.0]), 1.0, geoopt.Euclidean(1))
+    tensor([2.4000, 3.2000])
+    """
+
+    def __init__(self, weight: Any, anchor: Tensor) -> None:
+        super().__init__(weight)
+        self._anchor = checked_anchor(anchor)
+
+    @property
+    def anchor(self) -> Tensor:
+        return self._anchor
+
+    def check(self, x: Tensor, manifold: geoopt.Manifold | None) -> None:
+        super().check(x, manifold)
+        check_anchor(self._anchor, x, manifold)
+        if self._varies:
+            self.value(x.detach(), manifold)
+
+    def value(self, x: Tensor, manifold: geoopt.Manifold | None = None) -> Tensor:
+        geometry, x = geometry_of(manifold), widened(x)
+        anchor = self._anchor.to(x).expand_as(x)
+        distance = geometry.dist(x, anchor)
+        return (distance * self._weights(distance, geometry.dims)).sum()
+
+
+@serves(Distance, Geometry, CLOSED_FORM)
+def _prox(h: Distance, x: Tensor, step: Step, geometry: Geometry, longest: float | None) -> Tensor:
+    anchor = h.anchor.to(x).expand_as(x)
+    distance = geometry.dist(x, anchor)
+    return toward(x, anchor, step * h._weights(distance, geometry.dims) / distance, geometry)

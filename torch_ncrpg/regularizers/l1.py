@@ -1,0 +1,59 @@
+"""The l1 norm."""
+
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..manifolds.euclidean import Flat
+from ..manifolds.geometry import geometry_of
+from ..manifolds.oblique import Spherical
+from .base import Sparse, Step
+from .pairs import CLOSED_FORM, serves
+
+
+class L1(Sparse):
+    """`weight * sum(abs(x))`, the paper's `mu ||X||_1`: single entries become exactly zero.
+
+    Args:
+        weight: A number, or a tensor that broadcasts to the parameter. Zero means unpenalised.
+        nonnegative: Also constrain the entries to be at least zero (spheres and flat space).
+
+    >>> L1(0.5).prox(torch.tensor([2.0, -0.25]), 1.0, geoopt.Euclidean())
+    tensor([1.5000, 0.0000])
+    """
+
+    _dims = ()
+
+    def __init__(self, weight: Any, *, nonnegative: bool = False) -> None:
+        super().__init__(weight)
+        self._nonnegative = bool(nonnegative)
+
+    def _norms(self, entries: Tensor) -> Tensor:
+        return entries.abs()
+
+    def _slope(self, size: int) -> float:
+        return self._largest
+
+    def check(self, x: Tensor, manifold: geoopt.Manifold | None) -> None:
+        super().check(x, manifold)
+        if self._nonnegative and not isinstance(geometry_of(manifold), Flat | Spherical):
+            raise ValueError(
+                f"L1(nonnegative=True) has no prox on the {manifold}. "
+                "It works on Euclidean, Sphere and Oblique parameters."
+            )
+
+    def value(self, x: Tensor, manifold: geoopt.Manifold | None = None) -> Tensor:
+        value = super().value(x, manifold)
+        return torch.where((x < 0).any(), torch.inf, value) if self._nonnegative else value
+
+
+def soft_threshold(x: Tensor, t: Step) -> Tensor:
+    return x - x.clamp(-t, t)  # type: ignore[arg-type]
+
+
+@serves(L1, Flat, CLOSED_FORM, kernel="flat")
+def _prox(l1: L1, x: Tensor, step: Step, geometry: Flat, longest: float | None) -> Tensor:
+    threshold = step * l1._weights(x)
+    return (x - threshold).clamp_min(0) if l1._nonnegative else soft_threshold(x, threshold)

@@ -1,0 +1,103 @@
+"""ManPG's subproblem on orthonormal frames; a unit vector is a frame with one column.
+
+    minimise |v - move|^2 / 2 + threshold * (norm of x + v)   over tangent vectors v
+
+With a symmetric multiplier `M` for tangency, `x + v` is the Euclidean prox of `x + move + x M`.
+`M` is found by a regularised semismooth Newton method, after Chen, Ma, So and Zhang, "Proximal
+Gradient Method for Nonsmooth Optimization over the Stiefel Manifold".
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..manifolds.geometry import norm_over, sum_over
+from ..manifolds.spectral import minus_identity, sym
+from .base import Step
+from .l1 import soft_threshold
+from .l12 import shrinkage
+
+Linear = Callable[[Tensor], Tensor]
+_MATRIX = (-2, -1)
+
+
+def _shrink(z: Tensor, threshold: Step, rows: bool) -> tuple[Tensor, Tensor, Linear]:
+    """The Euclidean prox, the diagonal part of its derivative, and its derivative."""
+    if not rows:
+        y = soft_threshold(z, threshold)
+        active = y.sign().abs_()
+        return y, active, active.mul
+    norms = norm_over(z, (-1,))
+    factor = shrinkage(norms, threshold)
+    bend = torch.where(factor > 0, (1 - factor) / norms.square(), 0) * z
+    return factor * z, factor.expand_as(z), lambda d: factor * d + bend * sum_over(z * d, (-1,))
+
+
+def newton_direction(
+    x: Tensor, diagonal: Tensor, derivative: Linear, right: Tensor, damping: Step
+) -> Tensor:
+    """The symmetric `D` with `sym(x^T derivative(x D)) + damping D = right`, by preconditioned CG."""
+    scale = sym(x.square().mT @ diagonal) + damping
+    rank = x.shape[-1]
+    if rank == 1:
+        return right / scale
+    solution, residual = torch.zeros_like(right), right
+    direction = residual / scale
+    size = sum_over(residual * direction, _MATRIX)
+    goal = 1e-6 * size
+    for _ in range(min(rank * (rank + 1), 200)):
+        image = sym(x.mT @ derivative(x @ direction)) + damping * direction
+        length = (size / sum_over(direction * image, _MATRIX)).nan_to_num(0, 0, 0)
+        solution, residual = solution + length * direction, residual - length * image
+        scaled = residual / scale
+        size, previous = sum_over(residual * scaled, _MATRIX), size
+        if not (size > goal).any():
+            break
+        direction = scaled + (size / previous).nan_to_num(0, 0, 0) * direction
+    return solution
+
+
+def tangent_prox(
+    x: Tensor, move: Tensor, threshold: Step, *, rows: bool = False, start: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """`x + v` and its multiplier, for the l1 norm or, with `rows`, the l1,2 norm."""
+    target, eps = x + move, torch.finfo(x.dtype).eps
+    if start is None:  # exact if no entry changes between zero and nonzero
+        unit = (x / norm_over(x, (-1,))).nan_to_num(0) if rows else x.sign()
+        start = sym(x.mT @ (threshold * unit - move))
+
+    def at(multiplier: Tensor) -> tuple[Tensor, Tensor, Linear, Tensor, Tensor]:
+        y, diagonal, derivative = _shrink(target + x @ multiplier, threshold, rows)
+        residual = minus_identity(sym(x.mT @ y))
+        return y, diagonal, derivative, residual, norm_over(residual, _MATRIX)
+
+    def dual(y: Tensor, multiplier: Tensor) -> Tensor:
+        trace = multiplier.diagonal(0, -2, -1).sum(-1)[..., None, None]
+        return sum_over(y * y, _MATRIX) / 2 - trace
+
+    multiplier, caution = start, 0.1
+    y, diagonal, derivative, residual, error = at(multiplier)
+    tolerance = 4 * eps * x.shape[-1] * (1 + norm_over(start, _MATRIX))
+    for _ in range(60):
+        if not (error > tolerance).any():
+            break
+        damping = caution * error.clamp(eps, 1)
+        change = newton_direction(x, diagonal, derivative, -residual, damping)
+        for _ in range(30):
+            trial = at(multiplier + change)
+            good = trial[-1] <= torch.maximum(error / 2, tolerance)
+            if good.all():
+                break
+            expected = dual(y, multiplier) + 1e-4 * sum_over(residual * change, _MATRIX)
+            good |= dual(trial[0], multiplier + change) <= expected + tolerance
+            if good.all():
+                caution /= 4
+                break
+            change, caution = torch.where(good, change, change / 4), min(4 * caution, 0.1)
+        multiplier = multiplier + change
+        stuck = (trial[-1] > 0.9 * error) & (error < 64 * tolerance)
+        y, diagonal, derivative, residual, error = trial
+        if (stuck | (error <= tolerance)).all():
+            break
+    return y, multiplier
