@@ -24,6 +24,12 @@ def fits(dims: tuple[int, ...], ndim: int) -> bool:
     return all(-ndim <= d < ndim for d in dims) and len({d % ndim for d in dims}) == len(dims)
 
 
+def first_of(mask: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The mask with only the first true entry of each point."""
+    place = torch.arange(mask.numel(), device=mask.device).view(mask.shape)
+    return place == torch.where(mask, place, mask.numel()).amin(dims, keepdim=True)
+
+
 def _angle(x: Tensor, y: Tensor, dims: tuple[int, ...]) -> Tensor:
     # An arccos would lose half the digits near 0 and pi.
     return 2 * torch.atan2(norm_over(x - y, dims), norm_over(x + y, dims))
@@ -45,11 +51,8 @@ def _log(x: Tensor, y: Tensor, dims: tuple[int, ...]) -> Tensor:
     # Every direction leads to the antipode: take one that cannot be parallel to x.
     antipodal = ~near & (norm_over(toward, dims) < 4 * torch.finfo(x.dtype).eps)
     size = x.detach().abs()
-    away = torch.where(x < 0, 1.0, -1.0) * (size == size.amin(dims, keepdim=True))
-    count = away.abs()
-    for d in dims:
-        count = count.cumsum(d)
-    toward = torch.where(antipodal, _project(x, (away * (count == 1)).to(x.dtype), dims), toward)
+    away = first_of(size == size.amin(dims, keepdim=True), dims)
+    toward = torch.where(antipodal, _project(x, away.to(x.dtype), dims), toward)
     length = norm_over(toward, dims)
     return toward * torch.where(length > 0, angle / torch.where(length > 0, length, 1), 1)
 

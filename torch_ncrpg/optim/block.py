@@ -101,12 +101,18 @@ class Block:
 
     def penalty(self, x: Tensor) -> Tensor:
         assert self.regularizer is not None
-        return shards.sum_over_shards(self.regularizer.value(x, self.geometry.manifold), self.param)
+        value = self.regularizer.value(x, self.geometry.manifold)
+        return shards.sum_over_shards(value, self.param) if self.is_sharded else value
 
     def zeros(self, x: Tensor) -> Tensor | None:
         """The entries that the penalty holds at zero, if it is one that makes zeros."""
         sparse = self.regularizer
         return sparse._zeros(x, self.geometry) if isinstance(sparse, Sparse) else None
+
+    def penalised(self, x: Tensor) -> Tensor:
+        """The entries of `x` that its penalty covers."""
+        sparse = self.regularizer
+        return sparse._penalised(x, self.geometry) if isinstance(sparse, Sparse) else x
 
     def coupled_dims(self) -> tuple[int, ...] | None:
         """The axes that a step ties together, or None if the regularizer does not say."""

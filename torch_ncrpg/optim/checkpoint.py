@@ -14,6 +14,7 @@ from .block import Block
 from .options import OBJECTS, check_group
 
 FORMAT = 1
+_MOMENTS = ("momentum_buffer", "exp_avg", "exp_avg_sq")
 EXTRAS = ("format", "algorithm", "shapes", "weights")
 
 
@@ -63,7 +64,7 @@ def check(saved: dict[str, Any], groups: list[list[Block]], algorithm: str) -> N
     for group, blocks in zip(saved["param_groups"], groups, strict=True):
         rows = zip(blocks, group["params"], group["shapes"], group["weights"], strict=True)
         for block, key, shape, weight in rows:
-            moments = saved["state"].get(key, {}).values()
+            moments = [m for name, m in saved["state"].get(key, {}).items() if name in _MOMENTS]
             own = tuple(block.param.shape)
             if tuple(shape) != own or not all(broadcasts(m.shape, own) for m in moments):
                 raise ValueError(

@@ -1,7 +1,8 @@
 """A torch closure as the smooth part of a `Problem`."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,22 +11,23 @@ from torch import Tensor
 
 from .base import Closure
 from .block import Block
-from .problem import Points
-from .replay import Replay
+from .problem import Iterate, Points, Problem
+from .replay import Buffers, Replay
 from .rule import Rule
 
 
-class ClosureOracle:
+class _ClosureOracle:
     def __init__(
         self, closure: Closure, blocks: list[Block], rules: list[Rule], replay: Replay, ranks: Any
     ) -> None:
         self._closure, self._blocks, self._replay, self._ranks = closure, blocks, replay, ranks
+        self.params: list[Tensor] = []
         self._decays = [r.decay * b.geometry.is_flat for b, r in zip(blocks, rules, strict=True)]
 
     def __call__(self) -> tuple[float, Callable[[], Points]]:
         self._replay.rewind()
-        for block in self._blocks:
-            block.param.grad = None
+        for param in self.params:
+            param.grad = None
         with torch.enable_grad():
             return self.read(self._closure())
 
@@ -50,3 +52,35 @@ class ClosureOracle:
         total = torch.tensor(value, dtype=torch.float64, device=self._blocks[0].param.device)
         dist.all_reduce(total, group=self._ranks)
         return float(total) / dist.get_world_size(self._ranks)
+
+
+@contextlib.contextmanager
+def trials(
+    optimizer: torch.optim.Optimizer,
+    closure: Closure,
+    loss: Any,
+    blocks: list[Block],
+    rules: list[Rule],
+    replay: Replay,
+    *,
+    module: torch.nn.Module | None = None,
+    ranks: Any = None,
+) -> Iterator[Iterate]:
+    """The point at which the closure gave `loss`, to try other points from.
+
+    However the trials end, parameters, gradients, buffers and generators are put back.
+    """
+    oracle = _ClosureOracle(closure, blocks, rules, replay, ranks)
+    oracle.params = params = [p for group in optimizer.param_groups for p in group["params"]]
+    problem = Problem(blocks, [rule._replace(decay=0.0) for rule in rules], oracle)
+    start = Iterate(problem, [block.point().clone() for block in blocks], *oracle.read(loss))
+    grads, buffers, after = [p.grad for p in params], Buffers(module), Replay(params)
+    try:
+        with torch.no_grad():
+            yield start
+    finally:
+        problem.load(start.points)
+        buffers.restore()
+        after.rewind()
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = grad

@@ -10,10 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from .backtracking import Backtracking, Search, backtrack
 from .base import Closure, Group
-from .closure import ClosureOracle
+from .closure import trials
 from .engine import GradientOptimizer
-from .problem import Iterate, Problem
-from .replay import Buffers, Replay
+from .replay import Replay
 from .rule import Rule
 
 
@@ -131,31 +130,18 @@ class NCRPG(GradientOptimizer):
         longest = max(float(rules[g].lr) for _, g in entries)
         blocks = [block for block, _ in entries]
         relative = [rules[g]._replace(lr=float(rules[g].lr) / longest) for _, g in entries]
-        oracle = ClosureOracle(closure, blocks, relative, replay, options.process_group)
-        problem = Problem(blocks, [rule._replace(decay=0.0) for rule in relative], oracle)
-        start = Iterate(problem, [block.point().clone() for block in blocks], *oracle.read(loss))
-        if loss is None:
-            _warn("The closure returned None, so no step was taken: return the loss.")
-            return None
-        if not (math.isfinite(start.smooth) and start.has_gradient()):
-            self._skips.report(blocks)
-            return loss
-
         fraction = self.param_groups[0]["step_fraction"] / options.contraction
         first = longest * min(1.0, fraction) if options.warm_start else longest
-        grads, buffers, after = [p.grad for p in params], Buffers(options.module), Replay(params)
-        found = Search(None, first, 0)
-        try:
-            for param in params:
-                param.grad = None
-            with torch.no_grad():
-                found = backtrack(options, start, first)
-        finally:
-            problem.load((found.iterate or start).points)
-            buffers.restore()
-            after.rewind()
-            for param, grad in zip(params, grads, strict=True):
-                param.grad = grad
+        where = {"module": options.module, "ranks": options.process_group}
+        with trials(self, closure, loss, blocks, relative, replay, **where) as start:
+            if loss is None:
+                _warn("The closure returned None, so no step was taken: return the loss.")
+                return None
+            if not (math.isfinite(start.smooth) and start.has_gradient()):
+                self._skips.report(blocks)
+                return loss
+            found = backtrack(options, start, first)
+        start.problem.load((found.iterate or start).points)
 
         if found.iterate is None and not found.at_floor:
             _warn(

@@ -27,7 +27,8 @@ class Iterate:
         self.objective = smooth + self.penalty
         self._differentiate = differentiate
         self._gradients: Points | None = None
-        self._image: tuple[float, Points | None] = math.nan, None
+        self._image: tuple[float, Points] = math.nan, ()
+        self._residual: tuple[float, Points] = math.nan, ()
         self._size: float | None = None
 
     @property
@@ -50,13 +51,15 @@ class Iterate:
 
     def image(self, step: float) -> Points:
         """The paper's `T(x)`: where a proximal gradient step leads."""
-        if self._image[0] != step or self._image[1] is None:
+        if self._image[0] != step:
             self._image = step, self.problem.image(self, step)
-        return self._image[1]  # type: ignore[return-value]
+        return self._image[1]
 
     def residual(self, step: float) -> Points:
         """`-step` times the gradient mapping, whitened."""
-        return self.problem.chords(self.points, self.image(step))
+        if self._residual[0] != step:
+            self._residual = step, self.problem.chords(self.points, self.image(step))
+        return self._residual[1]
 
 
 class Problem:
@@ -88,7 +91,7 @@ class Problem:
         total = 0.0
         for block, rule, x in zip(self.blocks, self.rules, points, strict=True):
             if block.regularizer is not None:
-                value = float(block.penalty(x))
+                value = block.penalty(x).item()
                 total += value if math.isinf(value) else rule.scale * value
         return total
 
@@ -117,6 +120,10 @@ class Problem:
         except torch.linalg.LinAlgError:  # the step overflowed
             return torch.full_like(x, math.nan)
 
+    def are_finite(self, points: Points) -> bool:
+        rows = zip(self.blocks, points, strict=True)
+        return all(block.is_tame or bool(x.isfinite().all()) for block, x in rows)
+
     def length(self, xs: Points, ys: Points) -> float:
         """The distance between two points, in the metric in which all blocks step alike."""
         rows = zip(self.blocks, self.rules, xs, ys, strict=True)
@@ -137,6 +144,8 @@ class Problem:
         return sum(b.total(float((u * v).sum())) / rule.lr for b, rule, u, v in rows)
 
     def norm(self, us: Points) -> float:
-        rows = zip(self.blocks, self.rules, us, strict=True)
-        lengths = [(b, float(torch.linalg.vector_norm(u)), rule.lr) for b, rule, u in rows]
-        return math.sqrt(sum(b.total(length * length) / lr for b, length, lr in lengths))
+        square = 0.0
+        for block, rule, u in zip(self.blocks, self.rules, us, strict=True):
+            length = torch.linalg.vector_norm(u).item()
+            square += block.total(length * length) / rule.lr
+        return math.sqrt(square)

@@ -28,13 +28,13 @@ class Skips:
     """The steps not taken. On an accelerator they are counted there and reported a step later."""
 
     def __init__(self) -> None:
-        self._reported = 0
+        self.reported = 0
         self._counter: Tensor | None = None
         self._mirror: Tensor | None = None
         self._mirrored = 0
 
     def report(self, blocks: list[Block], count: int = 1) -> None:
-        self._reported += count
+        self.reported += count
         bad = [b.name for b in blocks if b.param.grad is not None and not b.gradient().isfinite().all()]
         where = f" in {', '.join(bad)}" if bad else ""
         warnings.warn(
@@ -57,7 +57,7 @@ class Skips:
     def count(self) -> int:
         if self._counter is not None and not self._counter.is_meta:
             self._catch_up(int(self._counter))
-        return self._reported
+        return self.reported
 
     def _catch_up(self, count: int) -> None:
         new, self._mirrored = count - self._mirrored, count

@@ -14,22 +14,32 @@ from .base import Sparse, Step
 from .l1 import L1
 from .l12 import L12
 from .pairs import TANGENT_SPACE, serves
-from .tangent_space import newton_direction, tangent_prox
+from .tangent_space import newton_direction, shrink, tangent_prox
+
+
+def _used_rows(x: Tensor) -> Tensor | None:
+    """The nonzero rows, if they are few. The others play no part in orthogonality."""
+    rows = x.abs().sum(-1).reshape(-1, x.shape[-2]).sum(0).nonzero().squeeze(1)
+    return rows if x.shape[-1] <= len(rows) < x.shape[-2] / 2 - 100 else None
 
 
 def orthonormalise(y: Tensor) -> Tensor:
     """A nearby orthonormal frame with the zeros of `y`; the polar factor if there is none."""
-    support, eps = y.sign().abs(), torch.finfo(y.dtype).eps
-    frame, previous = y / norm_over(y, (-2,)), torch.inf
-    for _ in range(40):
+    if (rows := _used_rows(y)) is not None:
+        return y.index_copy(-2, rows, orthonormalise(y.index_select(-2, rows)))
+    support, eps = y.sign().abs_(), torch.finfo(y.dtype).eps
+    frame, previous = y, torch.inf
+    for _ in range(60):  # Newton's method, which is slow only where supports barely overlap
         residual = minus_identity(frame.mT @ frame)
-        error = float(residual.abs().max())
-        if error <= 4 * eps or previous <= error <= 64 * eps:
+        error = residual.abs().amax((-2, -1), keepdim=True)
+        worst = float(error.max())
+        if worst <= 4 * eps or previous / 2 <= worst <= 64 * eps:
             return frame
-        if not error < 10:
+        if not worst < 1e3:
             break
-        change = newton_direction(frame, support, support.mul, residual / -2, eps**2 + 1e-8 * error)
-        frame, previous = torch.addcmul(frame, support, frame @ change), error
+        damping = 1e-3 * error.clamp(eps, 1)
+        change = newton_direction(frame, support, None, residual / -2, damping)
+        frame, previous = torch.addcmul(frame, support, frame @ change), worst
     return polar(y)
 
 
@@ -43,7 +53,12 @@ def _subproblem(h: Sparse, x: Tensor, move: Tensor, step: Step, held: Tensor | N
         move, threshold = move / reach.clamp_min(1), threshold / reach.clamp_min(1)
     if held is not None:
         threshold = torch.where(h._norms(held.to(x)) > 0, 1e10, torch.zeros_like(norms) + threshold)
-    return tangent_prox(x, move, threshold, rows=bool(h._dims))[0]
+    grouped, rows = bool(h._dims), _used_rows(x)
+    if rows is None:
+        return tangent_prox(x, move, threshold, rows=grouped)[0]
+    own = threshold.expand_as(norms)[..., rows, :] if isinstance(threshold, Tensor) else threshold
+    used = tangent_prox(x[..., rows, :], move[..., rows, :], own, rows=grouped)[0]
+    return shrink(move, threshold, grouped)[0].index_copy_(-2, rows, used)
 
 
 @serves(L1, Frames, TANGENT_SPACE)

@@ -7,6 +7,7 @@ With a symmetric multiplier `M` for tangency, `x + v` is the Euclidean prox of `
 Gradient Method for Nonsmooth Optimization over the Stiefel Manifold".
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -22,26 +23,49 @@ Linear = Callable[[Tensor], Tensor]
 _MATRIX = (-2, -1)
 
 
-def _shrink(z: Tensor, threshold: Step, rows: bool) -> tuple[Tensor, Tensor, Linear]:
-    """The Euclidean prox, the diagonal part of its derivative, and its derivative."""
+def shrink(z: Tensor, threshold: Step, rows: bool) -> tuple[Tensor, Tensor, Linear | None]:
+    """The Euclidean prox, the diagonal of its derivative, and the derivative if it has more."""
     if not rows:
         y = soft_threshold(z, threshold)
-        active = y.sign().abs_()
-        return y, active, active.mul
+        return y, y.sign().abs_(), None
     norms = norm_over(z, (-1,))
     factor = shrinkage(norms, threshold)
     bend = torch.where(factor > 0, (1 - factor) / norms.square(), 0) * z
     return factor * z, factor.expand_as(z), lambda d: factor * d + bend * sum_over(z * d, (-1,))
 
 
+@functools.cache
+def _symmetric_basis(rank: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An orthonormal basis of the symmetric matrices, flattened, as rows."""
+    units = torch.eye(rank * rank, dtype=dtype, device=device).view(rank, rank, rank, rank)
+    basis = sym(units[tuple(torch.triu_indices(rank, rank))]).flatten(1)
+    return basis / basis.norm(dim=1, keepdim=True)
+
+
 def newton_direction(
-    x: Tensor, diagonal: Tensor, derivative: Linear, right: Tensor, damping: Step
+    x: Tensor, diagonal: Tensor, derivative: Linear | None, right: Tensor, damping: Tensor
 ) -> Tensor:
-    """The symmetric `D` with `sym(x^T derivative(x D)) + damping D = right`, by preconditioned CG."""
-    scale = sym(x.square().mT @ diagonal) + damping
+    """The symmetric `D` with `sym(x^T derivative(x D)) + damping D = right`."""
     rank = x.shape[-1]
     if rank == 1:
-        return right / scale
+        return right / (sum_over(x * x * diagonal, _MATRIX) + damping)
+    if derivative is not None or rank > 16:
+        return _conjugate_gradients(x, diagonal, derivative or diagonal.mul, right, damping)
+    # Column j of D meets only the Gram matrix of the rows that are active in column j.
+    rows = x.mT.contiguous().unsqueeze(-3)
+    grams = (rows * diagonal.mT.contiguous().unsqueeze(-2)) @ rows.mT
+    basis = _symmetric_basis(rank, x.dtype, x.device)
+    images = (grams @ basis.T.view(rank, rank, -1)).flatten(-3, -2)
+    system = basis @ images
+    system.diagonal(0, -2, -1).add_(damping[..., 0])
+    solution = torch.linalg.solve_ex(system, basis @ right.flatten(-2).unsqueeze(-1)).result
+    return (basis.T @ solution).view_as(right)
+
+
+def _conjugate_gradients(
+    x: Tensor, diagonal: Tensor, derivative: Linear, right: Tensor, damping: Tensor
+) -> Tensor:
+    rank, scale = x.shape[-1], sym(x.square().mT @ diagonal) + damping
     solution, residual = torch.zeros_like(right), right
     direction = residual / scale
     size = sum_over(residual * direction, _MATRIX)
@@ -67,8 +91,8 @@ def tangent_prox(
         unit = (x / norm_over(x, (-1,))).nan_to_num(0) if rows else x.sign()
         start = sym(x.mT @ (threshold * unit - move))
 
-    def at(multiplier: Tensor) -> tuple[Tensor, Tensor, Linear, Tensor, Tensor]:
-        y, diagonal, derivative = _shrink(target + x @ multiplier, threshold, rows)
+    def at(multiplier: Tensor) -> tuple[Tensor, Tensor, Linear | None, Tensor, Tensor]:
+        y, diagonal, derivative = shrink(target + x @ multiplier, threshold, rows)
         residual = minus_identity(sym(x.mT @ y))
         return y, diagonal, derivative, residual, norm_over(residual, _MATRIX)
 
@@ -76,7 +100,7 @@ def tangent_prox(
         trace = multiplier.diagonal(0, -2, -1).sum(-1)[..., None, None]
         return sum_over(y * y, _MATRIX) / 2 - trace
 
-    multiplier, caution = start, 0.1
+    multiplier, caution = start, 1e-3
     y, diagonal, derivative, residual, error = at(multiplier)
     tolerance = 4 * eps * x.shape[-1] * (1 + norm_over(start, _MATRIX))
     for _ in range(60):

@@ -1,9 +1,13 @@
 """L-BFGS memory, restricted to the entries that are free to move."""
 
+import math
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.two_loop import two_loop
+from ..kernels.quasi_newton import direction_kernel
 
 SIZE = 12
 
@@ -11,35 +15,47 @@ SIZE = 12
 class Memory:
     """Pairs of a move `s` and the drop `y` in the residual `-step * G` that it brought."""
 
-    def __init__(self, like: Tensor, *, compiled: bool) -> None:
-        self._rows = like.new_zeros(2 * SIZE + 1, len(like))
-        self._row = self._rows.unbind()
-        self._newest, self._count = -1, 0
-        self._two_loop = two_loop(compiled=compiled)
-        self._coefficients = torch.zeros(2 * SIZE + 1, dtype=torch.float64)
-        self._out = self._coefficients.numpy()
+    def __init__(self, like: Tensor, *, fused: bool) -> None:
+        self._pairs = like.new_zeros(2, SIZE, len(like))
+        self._moves, self._drops = self._pairs[0].unbind(), self._pairs[1].unbind()
+        self._order: list[int] = []  # newest first
+        self._kernel = None
+        if fused and like.is_cpu:
+            self._kernel = direction_kernel(str(like.dtype).removeprefix("torch."))
+            self._arrays = tuple(self._pairs.numpy())
 
     def __bool__(self) -> bool:
-        return self._count > 0
+        return bool(self._order)
 
     def remember(self, move: Tensor, before: Tensor, after: Tensor) -> None:
-        self._newest, self._count = (self._newest + 1) % SIZE, min(self._count + 1, SIZE)
-        self._row[self._newest].copy_(move)
-        torch.sub(before, after, out=self._row[SIZE + self._newest])
+        slot = self._order.pop() if len(self._order) == SIZE else len(self._order)
+        self._order.insert(0, slot)
+        self._moves[slot].copy_(move)
+        torch.sub(before, after, out=self._drops[slot])
 
     def forget(self) -> None:
-        self._count = 0
+        self._order = []
 
     def rescale(self, factor: float) -> None:
         """Account for a step that has been multiplied by `factor`."""
-        self._rows[SIZE:] *= factor
+        self._pairs[1] *= factor
 
-    def direction(self, residual: Tensor, free: Tensor | None) -> tuple[Tensor, float, float, float]:
-        """The quasi-Newton move, and `s.s`, `s.y`, `y.y` of the newest pair."""
-        self._row[-1].copy_(residual)
-        rows = self._rows if free is None else self._rows * free
-        gram = (rows @ rows.T).to("cpu", torch.float64).numpy()
-        if not self._two_loop(gram, self._newest, self._count, self._out):
-            self._out[-1] = 1.0
-        s, y = self._newest, SIZE + self._newest
-        return self._coefficients.to(rows) @ rows, gram[s, s], gram[s, y], gram[y, y]
+    def direction(self, residual: Tensor, free: Tensor) -> tuple[Tensor, float, Any]:
+        """The quasi-Newton move, its length, and `s.s`, `s.y` and `y.y` of the newest pair."""
+        if self._kernel is not None:
+            move, order = residual.numpy().copy(), np.array(self._order)
+            return torch.from_numpy(move), *self._kernel(*self._arrays, order, free.numpy(), move)
+
+        moves, drops = self._pairs[:, self._order] * free
+        products = torch.stack([(a * b).sum(1) for a, b in ((moves, moves), (moves, drops), (drops, drops))])
+        rows = products.T.tolist()
+        # Pairs without positive curvature on the free entries are passed over.
+        usable = [k for k, (ss, sy, yy) in enumerate(rows) if sy > 1e-6 * math.sqrt(ss * yy)]
+        result, alphas = residual * free, {}
+        for k in usable:
+            alphas[k] = moves[k] @ result / rows[k][1]
+            result -= alphas[k] * drops[k]
+        result *= rows[usable[0]][1] / rows[usable[0]][2] if usable else 1.0
+        for k in reversed(usable):
+            result += (alphas[k] - drops[k] @ result / rows[k][1]) * moves[k]
+        return result, float(result.norm()), rows[0]

@@ -14,7 +14,7 @@ from .result import Record
 def count_zeros(at: Iterate) -> tuple[int, int]:
     """The exact zeros and all entries: of those under a sparse penalty, if there are any."""
     rows = list(zip(at.problem.blocks, at.points, strict=True))
-    entries = [h._penalised(x, b.geometry) for b, x in rows if isinstance(h := b.regularizer, Sparse)]
+    entries = [b.penalised(x) for b, x in rows if isinstance(b.regularizer, Sparse)]
     entries = entries or list(at.points)
     return sum(int((x == 0).sum()) for x in entries), sum(x.numel() for x in entries)
 

@@ -82,7 +82,7 @@ def solve(
             return Constant(float(lr or 0))
         if method == "backtracking":
             return Searching(line_search or Backtracking(), lr and float(lr), start)
-        return Accelerated(lr and float(lr), start, compiled=fused)
+        return Accelerated(lr and float(lr), start, fused=fused)
 
     reporter = Reporter(callback, writer, progress)
     best: tuple[Result, Run] | None = None

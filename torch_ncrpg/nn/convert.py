@@ -1,0 +1,129 @@
+"""Between plain and sparse layers. Layers change class in place, so hooks and sharing survive."""
+
+import copy
+import fnmatch
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from ..optim.declared import LAYERS
+from .base import DeclaringLayer, new_parameter
+from .layers import (
+    DEFAULT_L1,
+    SparseConv1d,
+    SparseConv2d,
+    SparseEmbedding,
+    SparseLinear,
+    check_options,
+)
+
+_Model = TypeVar("_Model", bound=nn.Module)
+_SPARSE: dict[type, type] = {
+    nn.Linear: SparseLinear,
+    nn.Conv1d: SparseConv1d,
+    nn.Conv2d: SparseConv2d,
+    nn.Embedding: SparseEmbedding,
+}
+
+
+def _call_me(module: nn.Module, args: Any) -> None:
+    """A transformer layer's fast path reads `weight` past the gain, unless there is a hook."""
+
+
+def _choose(model: nn.Module, layers: Any) -> dict[nn.Module, str]:
+    names = {module: name for name, module in model.named_modules()}
+    supported = {module: name for module, name in names.items() if type(module) in _SPARSE}
+    if layers is None:
+        layers = ["*"]
+    chosen = {}
+    for choice in [layers] if isinstance(layers, str | type | nn.Module) else layers:
+        if isinstance(choice, str):
+            found = {m: name for m, name in supported.items() if fnmatch.fnmatchcase(name, choice)}
+        else:
+            found = {m: name for m, name in supported.items() if choice in (m, type(m))}
+        if not found:
+            raise ValueError(
+                f"{choice!r} picks no plain Linear, Conv1d, Conv2d or Embedding of the model. "
+                f"These can be converted: {list(supported.values())}."
+            )
+        chosen |= found
+    return chosen
+
+
+def _check_convertible(model: nn.Module, chosen: dict[Any, str]) -> None:
+    users = defaultdict(list)
+    for name, module in model.named_modules():
+        for param in module.parameters(recurse=False):
+            users[param].append((name, module))
+    for layer, name in chosen.items():
+        if not isinstance(layer.weight, nn.Parameter) or getattr(layer, "max_norm", None):
+            raise ValueError(f"{name!r} is pruned, normalised or has a max_norm: remove that first.")
+        for other, module in users[layer.weight]:
+            if module not in chosen:
+                raise ValueError(f"{name!r} shares its weight with {other!r}: convert both or none.")
+
+
+def sparsify(
+    model: _Model,
+    layers: str | type | nn.Module | Iterable[str | type | nn.Module] | None = None,
+    *,
+    l1: Any = DEFAULT_L1,
+    gain_l1: float = 0.0,
+    unit: str = "rows",
+) -> _Model:
+    """Turn layers of a model into sparse ones with gains, in place. The outputs stay the same.
+
+    Build the optimizer afterwards. Code that reads a layer's `weight` itself, and does not call
+    the layer, should read `dense_weight()`.
+
+    Args:
+        layers: Names or patterns such as `"encoder.*"`, classes, or modules. By default every
+            `Linear`, `Conv1d`, `Conv2d` and `Embedding`.
+        l1, gain_l1, unit: As in `SparseLinear`.
+
+    >>> model = sparsify(torch.nn.Sequential(torch.nn.Linear(4, 3)), l1=1e-3)
+    >>> type(model[0]).__name__, type(export(model)[0]).__name__
+    ('SparseLinear', 'Linear')
+    """
+    check_options(l1, True, gain_l1, unit)
+    chosen: dict[Any, str] = _choose(model, layers)
+    _check_convertible(model, chosen)
+    first_user: dict[Tensor, Any] = {}
+    for layer in chosen:
+        first = first_user.setdefault(layer.weight, layer)
+        layer.__class__ = _SPARSE[type(layer)]
+        layer._constrain(l1, True, gain_l1, unit)
+        layer.weight, layer.gain = first.weight, first.gain
+        layer._declare()
+    for module in model.modules():
+        if isinstance(module, nn.TransformerEncoderLayer):
+            for layer in chosen.keys() & set(module.children()):
+                layer.register_forward_pre_hook(_call_me)
+        if isinstance(module, nn.TransformerEncoder) and chosen.keys() & set(module.modules()):
+            module.use_nested_tensor = False
+    return model
+
+
+def export(model: _Model) -> _Model:
+    """A copy of the model with plain `torch.nn` layers, which loads without this package.
+
+    Gains are folded into the weights, and zeros stay exact.
+    """
+    model = copy.deepcopy(model)
+    dense: dict[tuple[int, int], nn.Parameter] = {}
+    layers: list[Any] = [m for m in model.modules() if isinstance(m, DeclaringLayer)]
+    keys = [(id(layer.weight), id(getattr(layer, "gain", None))) for layer in layers]
+    for layer, key in zip(layers, keys, strict=True):
+        dense.setdefault(key, new_parameter(layer.dense_weight(), layer.weight))
+    for layer, key in zip(layers, keys, strict=True):
+        LAYERS.discard(layer)
+        layer.__class__ = next((plain for plain in _SPARSE if isinstance(layer, plain)), nn.Linear)
+        layer.weight = dense[key]
+        layer._parameters.pop("gain", None)
+        for name in ("_manifolds", "_penalties", "_axis", "rank"):
+            layer.__dict__.pop(name, None)
+        for handle in [k for k, hook in layer._forward_pre_hooks.items() if hook is _call_me]:
+            del layer._forward_pre_hooks[handle]
+    return model

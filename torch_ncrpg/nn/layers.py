@@ -1,0 +1,158 @@
+"""torch's layers with unit-norm, l1-penalised weights and an optional gain."""
+
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..manifolds import Oblique
+from ..manifolds.geometry import norm_over
+from ..optim.shards import local
+from ..regularizers import L1
+from ..regularizers.base import widened
+from .base import DeclaringLayer, new_parameter
+
+DEFAULT_L1 = 1e-4
+
+
+def check_options(l1: Any, gain: bool, gain_l1: float, unit: str) -> None:
+    L1(l1), L1(gain_l1)
+    if unit not in ("rows", "columns"):
+        raise ValueError(f'unit must be "rows" or "columns", got {unit!r}.')
+    if gain_l1 and not gain:
+        raise ValueError("gain_l1 penalises the gain: pass gain=True as well.")
+
+
+class UnitNormLayer(DeclaringLayer):
+    """Splits the weight of a torch layer into unit directions, `weight`, and lengths, `gain`."""
+
+    weight: Any
+    gain: Tensor | None
+
+    def _constrain(self, l1: Any, gain: bool, gain_l1: float, unit: str) -> None:
+        check_options(l1, gain, gain_l1, unit)
+        self._axis = 0 if unit == "rows" else 1
+        dims = tuple(d - self.weight.ndim for d in range(self.weight.ndim) if d != self._axis)
+        self._manifolds = {"weight": Oblique(dims if len(dims) > 1 else dims[0])}
+        self._penalties = {"weight": L1(l1)} | ({"gain": L1(gain_l1)} if gain_l1 else {})  # type: ignore[assignment]
+        directions, lengths = self._split(self.weight)
+        self.register_parameter("gain", new_parameter(lengths, self.weight) if gain else None)
+        self.weight = new_parameter(directions, self.weight)
+        self._declare()
+
+    def _split(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        manifold, weight = self._manifolds["weight"], widened(weight.detach())
+        return manifold.projx(weight), norm_over(weight, manifold._dims).flatten()
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()  # type: ignore[misc]
+        if hasattr(self, "_manifolds") and local(self.weight).numel():
+            directions, lengths = self._split(local(self.weight))
+            local(self.weight).copy_(directions)
+            if self.gain is not None:
+                local(self.gain).copy_(lengths)
+
+    def dense_weight(self) -> Tensor:
+        if self.gain is None:
+            return self.weight
+        return self.weight * self.gain.view(-1, *[1] * (self.weight.ndim - 1 - self._axis))
+
+    def extra_repr(self) -> str:
+        unit = ', unit="columns"' if self._axis else ""
+        return f"{super().extra_repr()}, penalty={self.penalty}, gain={self.gain is not None}{unit}"
+
+
+class SparseLinear(UnitNormLayer, nn.Linear):
+    """`nn.Linear` with unit-norm neurons under an l1 penalty, which `NCRPG` finds and applies.
+
+    Args:
+        l1: The weight of the penalty.
+        gain: Learn a length for each unit vector, as `gain`.
+        gain_l1: An l1 penalty on the gains, which switches whole neurons off.
+        unit: `"rows"` for unit neurons, `"columns"` for unit atoms of a dictionary.
+
+    >>> layer = SparseLinear(64, 128, l1=1e-3)
+    >>> torch.allclose(layer.weight.norm(dim=1), torch.ones(128))
+    True
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        *,
+        l1: Any = DEFAULT_L1,
+        gain: bool = False,
+        gain_l1: float = 0.0,
+        unit: str = "rows",
+        device: Any = None,
+        dtype: Any = None,
+    ) -> None:
+        super().__init__(in_features, out_features, bias, device, dtype)
+        self._constrain(l1, gain, gain_l1, unit)
+
+    def forward(self, input: Tensor) -> Tensor:
+        # Scaling the activations is usually cheaper than scaling the weight.
+        if self.gain is None or self._axis == 1:
+            return F.linear(input if self.gain is None else input * self.gain, self.weight, self.bias)
+        output = F.linear(input, self.weight)
+        gain = self.gain.to(output.dtype)
+        return output * gain if self.bias is None else self.bias.to(gain).addcmul(output, gain)
+
+
+class _SparseConv(UnitNormLayer):
+    def __init__(
+        self,
+        *args: Any,
+        l1: Any = DEFAULT_L1,
+        gain: bool = False,
+        gain_l1: float = 0.0,
+        unit: str = "rows",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._constrain(l1, gain, gain_l1, unit)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self._conv_forward(input, self.dense_weight(), self.bias)  # type: ignore[operator]
+
+
+class SparseConv1d(_SparseConv, nn.Conv1d):
+    """`nn.Conv1d` with unit-norm filters. Takes its arguments, and the keywords of `SparseLinear`."""
+
+
+class SparseConv2d(_SparseConv, nn.Conv2d):
+    """`nn.Conv2d` with unit-norm filters. Takes its arguments, and the keywords of `SparseLinear`."""
+
+
+class SparseEmbedding(UnitNormLayer, nn.Embedding):
+    """`nn.Embedding` with unit-norm rows. The keywords are those of `SparseLinear`.
+
+    A unit row cannot be zero, so `padding_idx` needs `gain=True`; its gain is zero.
+    """
+
+    def __init__(
+        self,
+        num_embeddings: int,
+        embedding_dim: int,
+        padding_idx: int | None = None,
+        *,
+        l1: Any = DEFAULT_L1,
+        gain: bool = False,
+        gain_l1: float = 0.0,
+        unit: str = "rows",
+        device: Any = None,
+        dtype: Any = None,
+    ) -> None:
+        if padding_idx is not None and unit == "rows" and not gain:
+            raise ValueError("The padding row must be zero, which a unit row is not: pass gain=True.")
+        super().__init__(num_embeddings, embedding_dim, padding_idx, device=device, dtype=dtype)
+        self._constrain(l1, gain, gain_l1, unit)
+
+    def forward(self, input: Tensor) -> Tensor:
+        options: Any = self.padding_idx, None, 2.0, self.scale_grad_by_freq
+        output = F.embedding(input, self.weight, *options)
+        if self.gain is None:
+            return output
+        return output * (self.gain if self._axis else F.embedding(input, self.gain[:, None], *options))

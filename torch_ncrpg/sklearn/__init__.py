@@ -1,0 +1,5 @@
+"""A scikit-learn estimator. Needs the `sklearn` extra."""
+
+from .estimator import SparsePCA
+
+__all__ = ["SparsePCA"]
