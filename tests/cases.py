@@ -14,7 +14,9 @@ def randn(*shape):
 
 
 def product():
-    return geoopt.ProductManifold((geoopt.Sphere(), 3), (geoopt.PoincareBall(), 2), (geoopt.Euclidean(), 2))
+    return geoopt.ProductManifold(
+        (geoopt.Sphere(), 3), (geoopt.PoincareBall(), 2), (geoopt.Euclidean(), 2)
+    )
 
 
 MANIFOLDS = {
@@ -38,7 +40,11 @@ PAIRS = [
     *(("l1", name) for name in ("euclidean", "sphere", "oblique", "filters", "lorentz", "stiefel")),
     *(("weighted_l1", name) for name in ("euclidean", "sphere", "lorentz", "stiefel")),
     *(("nonnegative", name) for name in ("euclidean", "sphere", "oblique")),
-    *((kind, name) for kind in ("l12", "weighted_l12") for name in ("euclidean", "fixed_rank", "stiefel")),
+    *(
+        (kind, name)
+        for kind in ("l12", "weighted_l12")
+        for name in ("euclidean", "fixed_rank", "stiefel")
+    ),
     *((kind, name) for kind in ("distance", "ball") for name in WITH_GEODESICS),
 ]
 
@@ -75,7 +81,9 @@ def problem(kind, name, dtype=F64):
     """A parameter, a smooth cost that pulls it toward a nearby point, and a regularizer."""
     manifold, geometry, x = point(name)
     target = geometry.exp(x, tangent(geometry, x, 0.5)).to(dtype)
-    embed = {"grassmann": lambda x: x @ x.mT, "fixed_rank": lambda x: manifold.to_dense(x)}.get(name, lambda x: x)
+    embed = {"grassmann": lambda x: x @ x.mT, "fixed_rank": lambda x: manifold.to_dense(x)}.get(
+        name, lambda x: x
+    )
     scales = (0.5 + torch.rand(embed(x).shape)).to(dtype)
     h = kind and regularizer(kind, geometry, x, 0.05)
     param = geoopt.ManifoldParameter(x.to(dtype), manifold=manifold.to(dtype))
@@ -109,4 +117,6 @@ def train(optimizer, loss, steps=1):
 
 
 def close(actual, expected, atol=1e-12):
-    torch.testing.assert_close(actual, torch.as_tensor(expected).to(actual).expand_as(actual), rtol=0, atol=atol)
+    torch.testing.assert_close(
+        actual, torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual), rtol=0, atol=atol
+    )

@@ -112,14 +112,18 @@ class TensorBoardLogger:
                 self._draw(block, names[block])
 
     def _open(self) -> Any:
-        if self._writer is None and not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
+        if self._writer is None and not (
+            dist.is_available() and dist.is_initialized() and dist.get_rank()
+        ):
             self._writer = self._target
             if isinstance(self._target, str | os.PathLike):
                 from torch.utils.tensorboard import SummaryWriter
 
                 # Hide what a crashed run logged after its last checkpoint.
                 purge = self._step if self._step > 1 else None
-                self._writer = SummaryWriter(os.fspath(self._target), purge_step=purge, flush_secs=10)
+                self._writer = SummaryWriter(
+                    os.fspath(self._target), purge_step=purge, flush_secs=10
+                )
         return self._writer
 
     def _names(self) -> dict[Block, str]:
@@ -146,14 +150,19 @@ class TensorBoardLogger:
                 own["penalty"] = scale * float(block.penalty(x))
                 penalty_before += 0.0 if loss is None else scale * float(block.penalty(start))
                 entries = block.penalised(x)
-                counts.append([block.total(float(n)) for n in ((entries == 0).sum(), entries.numel())])
+                counts.append(
+                    [block.total(float(n)) for n in ((entries == 0).sum(), entries.numel())]
+                )
                 own["sparsity"] = counts[-1][0] / counts[-1][1]
             scalars |= {f"{kind}/{names[block]}": value for kind, value in own.items()}
 
         def all_of(kind: str) -> list[float]:
             return [value for tag, value in scalars.items() if tag.startswith(f"{kind}/")]
 
-        totals = {kind: max(all_of(kind), default=0.0) for kind in ("step_size", "backtracks", "manifold_distance")}
+        totals = {
+            kind: max(all_of(kind), default=0.0)
+            for kind in ("step_size", "backtracks", "manifold_distance")
+        }
         totals["penalty"] = sum(all_of("penalty"))
         totals["gradient_mapping"] = math.hypot(*all_of("gradient_mapping"))
         totals["sparsity"] = sum(zeros for zeros, _ in counts) / max(1, sum(n for _, n in counts))

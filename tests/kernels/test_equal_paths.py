@@ -19,11 +19,15 @@ from ..cases import F64, close
 OPTIMIZERS = {
     "plain": lambda groups, **kw: NCRPG(groups, lr=0.05, weight_decay=0.1, **kw),
     "momentum": lambda groups, **kw: NCRPG(groups, lr=0.02, momentum=0.8, **kw),
-    "adam": lambda groups, **kw: NCRPGAdam(groups, lr=0.01, weight_decay=0.1, decoupled_weight_decay=True, **kw),
+    "adam": lambda groups, **kw: NCRPGAdam(
+        groups, lr=0.01, weight_decay=0.1, decoupled_weight_decay=True, **kw
+    ),
 }
 
 
-def run(optimizer, shape, dim, h, *, fused, dtype=F64, layout=lambda x: x, frozen=False, radial=0.0):
+def run(
+    optimizer, shape, dim, h, *, fused, dtype=F64, layout=lambda x: x, frozen=False, radial=0.0
+):
     generator = torch.Generator().manual_seed(1)
     x = torch.randn(shape, dtype=F64, generator=generator)
     manifold = geoopt.Euclidean() if dim is None else Oblique(dim)
@@ -31,14 +35,18 @@ def run(optimizer, shape, dim, h, *, fused, dtype=F64, layout=lambda x: x, froze
     optimizer = OPTIMIZERS[optimizer]([{"params": [x], "prox": h}], fused=fused)
     for step in range(5):
         optimizer.freeze_zeros(frozen and step > 1)
-        x.grad = 0.3 * torch.randn(shape, dtype=F64, generator=generator).to(dtype) + radial * x.detach()
+        x.grad = (
+            0.3 * torch.randn(shape, dtype=F64, generator=generator).to(dtype) + radial * x.detach()
+        )
         optimizer.step()
     assert bool(optimizer._plan.fused) == fused
     return [x.detach(), *optimizer.state[x].values()]
 
 
 def agree(*args, atol=1e-11, **options):
-    for a, b in zip(run(*args, fused=True, **options), run(*args, fused=False, **options), strict=True):
+    for a, b in zip(
+        run(*args, fused=True, **options), run(*args, fused=False, **options), strict=True
+    ):
         close(a, b, atol)
 
 
@@ -65,7 +73,9 @@ def test_on_several_threads(optimizer, shape, dim, dtype, weight):
     if dtype == F64:
         agree(optimizer, shape, dim, L1(weight), atol=1e-10)
     else:  # the moments of an entry that rounds to zero on one path alone may differ
-        fused, plain = (run(optimizer, shape, dim, L1(weight), fused=f, dtype=dtype)[0] for f in (True, False))
+        fused, plain = (
+            run(optimizer, shape, dim, L1(weight), fused=f, dtype=dtype)[0] for f in (True, False)
+        )
         assert ((fused - plain).abs() > 1e-5).float().mean() < 1e-2
 
 
@@ -73,7 +83,13 @@ def test_on_several_threads(optimizer, shape, dim, dtype, weight):
 def test_other_layouts_weights_by_point_and_radial_gradients(optimizer):
     agree(optimizer, (9, 6), -2, L1(torch.rand(6)), layout=lambda x: x.T.contiguous().T)
     agree(optimizer, (9, 6), -1, L1(torch.rand(9, 1)), radial=1e4, atol=1e-9)
-    agree(optimizer, (4, 3, 2, 2), (1, 2, 3), L1(0.2), layout=lambda x: x.to(memory_format=torch.channels_last))
+    agree(
+        optimizer,
+        (4, 3, 2, 2),
+        (1, 2, 3),
+        L1(0.2),
+        layout=lambda x: x.to(memory_format=torch.channels_last),
+    )
 
 
 def large_step():
@@ -88,7 +104,9 @@ def large_step():
 def test_two_threads_can_step_at_once():
     expected = large_step()
     with ThreadPoolExecutor(2) as pool:
-        assert all((result == expected).all() for result in pool.map(lambda _: large_step(), range(8)))
+        assert all(
+            (result == expected).all() for result in pool.map(lambda _: large_step(), range(8))
+        )
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -128,4 +146,6 @@ x.grad = torch.ones(3)
 torch_ncrpg.NCRPG([x], lr=0.25).step()
 print(x.tolist())
 """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[0.75, 0.75, 0.75]\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True) == "[0.75, 0.75, 0.75]\n"
+    )

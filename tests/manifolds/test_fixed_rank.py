@@ -24,8 +24,14 @@ def test_full_rank_solves_the_unconstrained_problem():
     manifold, target = FixedRank(6, 3, 3), randn(6, 3) + 3 * torch.eye(6, 3)
     target[-1] *= 0.01
     x = geoopt.ManifoldParameter(manifold.from_dense(target + 0.1 * randn(6, 3)), manifold=manifold)
-    assert solve(lambda x: (manifold.to_dense(x) - target).square().sum() / 2, x, L12(0.3)).converged
-    close(manifold.to_dense(x), target * (1 - 0.3 / target.norm(dim=1, keepdim=True)).clamp_min(0), 1e-7)
+    assert solve(
+        lambda x: (manifold.to_dense(x) - target).square().sum() / 2, x, L12(0.3)
+    ).converged
+    close(
+        manifold.to_dense(x),
+        target * (1 - 0.3 / target.norm(dim=1, keepdim=True)).clamp_min(0),
+        1e-7,
+    )
     assert not manifold.to_dense(x)[-1].any()
 
 
@@ -41,7 +47,9 @@ def test_rank_collapse_is_reported(weight):
     result = solve(cost, x, L12(weight))
     assert not result.converged and "rank collapsed" in result.status
     with pytest.warns(RuntimeWarning, match="rank collapsed"):
-        train(NCRPG([{"params": [y], "prox": L12(weight)}], lr=0.5, momentum=0.5), lambda: cost(y), 10)
+        train(
+            NCRPG([{"params": [y], "prox": L12(weight)}], lr=0.5, momentum=0.5), lambda: cost(y), 10
+        )
     assert x.isfinite().all() and y.isfinite().all()
 
 

@@ -19,7 +19,9 @@ def at_angles(*angles):
     return basis[:, :r], y @ torch.linalg.qr(randn(r, r)).Q
 
 
-@pytest.mark.parametrize("angles", [(1e-9, 0), (1e-9, 3e-9), (1e-5, 1), (math.pi / 2, 1e-9), (math.pi / 2,) * 2])
+@pytest.mark.parametrize(
+    "angles", [(1e-9, 0), (1e-9, 3e-9), (1e-5, 1), (math.pi / 2, 1e-9), (math.pi / 2,) * 2]
+)
 def test_distance_from_tiny_to_right_angles(angles):
     x, y = at_angles(*angles)
     close(manifold.dist(x, y), math.hypot(*angles), 2e-15)
@@ -28,8 +30,17 @@ def test_distance_from_tiny_to_right_angles(angles):
 
 @pytest.mark.parametrize("angles", [(0, 0), (0.3, 0.3), (math.pi / 2, math.pi / 2), None])
 def test_gradients_stay_finite(angles):
-    x, y = at_angles(*angles) if angles else (torch.eye(4, dtype=F64)[:, :2], torch.eye(4, dtype=F64)[:, 2:])
-    for function in (manifold.dist, manifold.dist2, manifold.logmap, lambda x, y: manifold.expmap(x, 0 * y)):
+    x, y = (
+        at_angles(*angles)
+        if angles
+        else (torch.eye(4, dtype=F64)[:, :2], torch.eye(4, dtype=F64)[:, 2:])
+    )
+    for function in (
+        manifold.dist,
+        manifold.dist2,
+        manifold.logmap,
+        lambda x, y: manifold.expmap(x, 0 * y),
+    ):
         inputs = x.clone().requires_grad_(), y.clone().requires_grad_()
         assert all(g.isfinite().all() for g in torch.autograd.grad(function(*inputs).sum(), inputs))
 
@@ -37,7 +48,9 @@ def test_gradients_stay_finite(angles):
 def test_agrees_with_pymanopt_and_broadcasts():
     peer, x = pymanopt.manifolds.Grassmann(9, 3), manifold.projx(randn(9, 3))
     others = manifold.projx(randn(4, 9, 3))
-    for y, distance, log in zip(others, manifold.dist(x, others), manifold.logmap(x, others), strict=True):
+    for y, distance, log in zip(
+        others, manifold.dist(x, others), manifold.logmap(x, others), strict=True
+    ):
         close(distance, peer.dist(x.numpy(), y.numpy()))
         close(log, peer.log(x.numpy(), y.numpy()), 1e-10)
 
@@ -56,7 +69,13 @@ def test_wrong_shapes_are_refused():
 
 @pytest.mark.parametrize("angle", [1e-12, 1e-6, 1.0, math.pi - 1e-9])
 def test_sphere_distance_against_mpmath(angle):
-    x, y = torch.tensor([[0.6, 0.8], [math.cos(angle + math.atan2(0.8, 0.6)), math.sin(angle + math.atan2(0.8, 0.6))]], dtype=F64)
+    x, y = torch.tensor(
+        [
+            [0.6, 0.8],
+            [math.cos(angle + math.atan2(0.8, 0.6)), math.sin(angle + math.atan2(0.8, 0.6))],
+        ],
+        dtype=F64,
+    )
     with mpmath.workdps(50):
         exact = abs(mpmath.arg(mpmath.mpc(*y.tolist()) / mpmath.mpc(*x.tolist())))
     close(Oblique(-1).dist(x, y), float(exact), 1e-15)

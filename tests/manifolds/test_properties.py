@@ -96,7 +96,9 @@ def test_gradcheck(name):
     else:
         checks += [(manifold.dist, y), (manifold.dist2, y), (manifold.logmap, y)]
     for function, other in checks:
-        assert torch.autograd.gradcheck(function, (x.clone().requires_grad_(), other.clone().requires_grad_()))
+        assert torch.autograd.gradcheck(
+            function, (x.clone().requires_grad_(), other.clone().requires_grad_())
+        )
 
 
 @ours

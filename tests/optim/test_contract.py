@@ -25,14 +25,20 @@ OPTIMIZERS = {
     "momentum": lambda p, **kw: NCRPG(p, **{"lr": 0.02, "momentum": 0.9} | kw),
     "adam": lambda p, **kw: NCRPGAdam(p, **{"lr": 0.01} | kw),
     "adam_unfused": lambda p, **kw: NCRPGAdam(p, **{"lr": 0.01, "fused": False} | kw),
-    "backtracking": lambda p, **kw: NCRPG(p, **{"lr": 4.0, "line_search": Backtracking(warm_start=True)} | kw),
+    "backtracking": lambda p, **kw: NCRPG(
+        p, **{"lr": 4.0, "line_search": Backtracking(warm_start=True)} | kw
+    ),
 }
 every = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 INPUTS = torch.randn(16, 6, generator=torch.Generator().manual_seed(1))
 
 
 def network(width=8):
-    layers = SparseLinear(6, width, l1=0.02, gain=True), nn.Tanh(), SparseLowRankLinear(width, 5, 2, l12=1e-3)
+    layers = (
+        SparseLinear(6, width, l1=0.02, gain=True),
+        nn.Tanh(),
+        SparseLowRankLinear(width, 5, 2, l12=1e-3),
+    )
     return nn.Sequential(*layers, nn.Linear(5, 3))
 
 
@@ -53,7 +59,9 @@ def snapshot(model, optimizer):
 
 
 def same(a, b):
-    return len(a) == len(b) and all(torch.equal(x, y) if torch.is_tensor(x) else x == y for x, y in zip(a, b, strict=True))
+    return len(a) == len(b) and all(
+        torch.equal(x, y) if torch.is_tensor(x) else x == y for x, y in zip(a, b, strict=True)
+    )
 
 
 def saved(value):
@@ -221,7 +229,10 @@ def test_half_precision_trains_on_the_manifold(make, dtype):
 
 @pytest.mark.parametrize("name", ["plain", "adam"])
 def test_autocast_and_grad_scaler(name):
-    (model, optimizer), scaler = built(OPTIMIZERS[name]), torch.amp.GradScaler("cpu", init_scale=2.0**22)
+    (model, optimizer), scaler = (
+        built(OPTIMIZERS[name]),
+        torch.amp.GradScaler("cpu", init_scale=2.0**22),
+    )
     first, skipped = loss_of(model)(), 0
     for _ in range(40):
         before, scale = snapshot(model, optimizer), scaler.get_scale()
@@ -313,11 +324,20 @@ def test_trials_share_a_dropout_mask_and_move_batch_norm_once():
 
 @every
 def test_bad_input(make):
-    for tensor in (torch.ones(3, dtype=torch.cfloat, requires_grad=True), torch.ones(3, dtype=torch.int64)):
+    for tensor in (
+        torch.ones(3, dtype=torch.cfloat, requires_grad=True),
+        torch.ones(3, dtype=torch.int64),
+    ):
         with pytest.raises(TypeError, match="real floating-point"):
             make([{"params": [tensor], "prox": L1(1)}])
     model, optimizer = built(make)
-    for group in ({"lr": -1.0}, {"lr": math.nan}, {"sparsity": 1.5}, {"penalty": L1(1)}, {"prox": L12(1, dim=5)}):
+    for group in (
+        {"lr": -1.0},
+        {"lr": math.nan},
+        {"sparsity": 1.5},
+        {"penalty": L1(1)},
+        {"prox": L12(1, dim=5)},
+    ):
         with pytest.raises(ValueError, match=r"must be|prox|axes"):
             optimizer.add_param_group({"params": [("new", nn.Parameter(torch.ones(2)))], **group})
     assert len(optimizer.param_groups) == 1
@@ -358,7 +378,9 @@ def test_a_swapped_parameter_keeps_manifold_and_penalty():
 @pytest.mark.parametrize("name", ["plain", "momentum", "adam"])
 def test_the_torch_path_never_reads_a_value(name):
     """On the meta device, reading one raises."""
-    model = nn.Sequential(SparseLinear(6, 4, device="meta"), SparseLinear(4, 3, l1=99.0, device="meta"))
+    model = nn.Sequential(
+        SparseLinear(6, 4, device="meta"), SparseLinear(4, 3, l1=99.0, device="meta")
+    )
     optimizer = OPTIMIZERS[name](model.parameters())
     train(optimizer, lambda: model(INPUTS.to("meta")).sum(), 2)
     assert model[0].weight._version == 2
@@ -368,7 +390,9 @@ def test_the_torch_path_never_reads_a_value(name):
 @pytest.mark.parametrize("what", ["model", "step"])
 def test_compiling_gives_the_same_iterates_without_a_graph_break(name, what):
     torch.compiler.reset()
-    model = nn.Sequential(SparseLinear(6, 8, l1=0.05, gain=True), nn.Tanh(), nn.Identity(), nn.Linear(8, 3))
+    model = nn.Sequential(
+        SparseLinear(6, 8, l1=0.05, gain=True), nn.Tanh(), nn.Identity(), nn.Linear(8, 3)
+    )
     other = copy.deepcopy(model)
     train(OPTIMIZERS[name](model.parameters()), loss_of(model), 12)
 

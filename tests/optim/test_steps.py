@@ -4,7 +4,19 @@ import geoopt
 import pytest
 import torch
 
-from torch_ncrpg import L1, L12, NCRPG, Backtracking, Decay, NCRPGAdam, Oblique, Regularizer, Warmup, solve, theory
+from torch_ncrpg import (
+    L1,
+    L12,
+    NCRPG,
+    Backtracking,
+    Decay,
+    NCRPGAdam,
+    Oblique,
+    Regularizer,
+    Warmup,
+    solve,
+    theory,
+)
 
 from ..cases import F64, MANIFOLDS, PAIRS, close, problem, randn, sparse_pca, train, twin
 
@@ -16,8 +28,13 @@ either_path = pytest.mark.parametrize("fused", [True, False])
 def test_the_step_is_prox_after_exp(fused, retraction):
     x, cost, _ = sparse_pca()
     sphere, start = geoopt.Sphere(), x.detach().T.clone()
-    train(NCRPG([{"params": [x], "prox": L1(0.5)}], lr=0.05, fused=fused, retraction=retraction), lambda: cost(x))
-    moved = (sphere.retr if retraction else sphere.expmap)(start, -0.05 * sphere.proju(start, x.grad.T))
+    train(
+        NCRPG([{"params": [x], "prox": L1(0.5)}], lr=0.05, fused=fused, retraction=retraction),
+        lambda: cost(x),
+    )
+    moved = (sphere.retr if retraction else sphere.expmap)(
+        start, -0.05 * sphere.proju(start, x.grad.T)
+    )
     close(x.T, L1(0.5).prox(moved, 0.05, sphere))
 
 
@@ -32,7 +49,10 @@ def test_the_step_is_prox_after_exp(fused, retraction):
 )
 def test_plain_parameters_follow_torch_under_one_cycle(ours, theirs, options, fused):
     target, ends = randn(4, 3), []
-    for make in (lambda p: ours(p, lr=0.1, fused=fused, **options), lambda p: theirs(p, lr=0.1, **options)):
+    for make in (
+        lambda p: ours(p, lr=0.1, fused=fused, **options),
+        lambda p: theirs(p, lr=0.1, **options),
+    ):
         x = torch.nn.Parameter(torch.zeros(4, 3, dtype=F64))
         optimizer = make([x])
         scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=20)
@@ -84,7 +104,9 @@ def test_sufficient_decrease_and_the_bound_on_the_gradient_mapping():
     step = theory.constant_step(sphere, spread, theory.Bounds(0.3 * (12**0.5 - 1), spread / 2))
     constant = (step * theory.zeta_delta(sphere) - step**2 * spread) / 2
     x = geoopt.ManifoldParameter(sphere.random(12, dtype=F64))
-    history = solve(lambda x: x @ matrix @ x / 2, x, h, method="constant", lr=step, tol=1e-6).history
+    history = solve(
+        lambda x: x @ matrix @ x / 2, x, h, method="constant", lr=step, tol=1e-6
+    ).history
     assert len(history) > 50
     for k, (now, later) in enumerate(zip(history, history[1:], strict=False)):
         assert now.objective - later.objective >= constant * now.gradient_mapping**2 - 1e-15
@@ -99,13 +121,20 @@ def test_backtracking_is_algorithm_2_over_all_parameters():
     def smooth(x, y):
         return cost(x) + 4 * (y - x[0]).square().sum()
 
-    optimizer = NCRPG([{"params": [x], "prox": h}, {"params": [y]}], lr=1.0, line_search=Backtracking())
+    optimizer = NCRPG(
+        [{"params": [x], "prox": h}, {"params": [y]}], lr=1.0, line_search=Backtracking()
+    )
     for _ in range(15):
         gx, gy = torch.autograd.grad(smooth(x, y), [x, y])
         with torch.no_grad():
             for step in (0.5**k for k in range(30)):
-                nx, ny = h.prox(manifold.expmap(x, -step * manifold.proju(x, gx)), step, manifold), y - step * gy
-                decrease = smooth(x, y) + h.value(x, manifold) - smooth(nx, ny) - h.value(nx, manifold)
+                nx, ny = (
+                    h.prox(manifold.expmap(x, -step * manifold.proju(x, gx)), step, manifold),
+                    y - step * gy,
+                )
+                decrease = (
+                    smooth(x, y) + h.value(x, manifold) - smooth(nx, ny) - h.value(nx, manifold)
+                )
                 if decrease >= 0.5 * (manifold.dist2(x, nx).sum() + (y - ny).square().sum()) / step:
                     break
         train(optimizer, lambda: smooth(x, y))
@@ -117,7 +146,9 @@ def test_backtracking_is_algorithm_2_over_all_parameters():
 @pytest.mark.parametrize(("dtype", "floor"), [(F64, 1e-10), (torch.float32, 1e-3)])
 def test_backtracking_goes_on_below_the_rounding_of_the_loss(dtype, floor):
     x, cost, _ = sparse_pca(12, 2, dtype)
-    optimizer = NCRPG([{"params": [x], "prox": L1(0.5)}], lr=0.5, line_search=Backtracking(warm_start=True))
+    optimizer = NCRPG(
+        [{"params": [x], "prox": L1(0.5)}], lr=0.5, line_search=Backtracking(warm_start=True)
+    )
     train(optimizer, lambda: cost(x) + 1e3, 600)
     assert solve(cost, x, L1(0.5), max_iter=0).gradient_mapping < floor
 
@@ -133,7 +164,9 @@ class Ridge(Regularizer):
         return x / (1 + step * self.weight)
 
 
-@pytest.mark.parametrize("make", [lambda p: NCRPG(p, lr=0.1, momentum=0.5), lambda p: NCRPGAdam(p, lr=0.02)])
+@pytest.mark.parametrize(
+    "make", [lambda p: NCRPG(p, lr=0.1, momentum=0.5), lambda p: NCRPGAdam(p, lr=0.02)]
+)
 def test_a_regularizer_of_the_users(make):
     x, target = torch.nn.Parameter(randn(4)), randn(4)
     train(make([{"params": [x], "prox": Ridge()}]), lambda: (x - target).square().sum() / 2, 500)
@@ -151,7 +184,9 @@ def test_an_overridden_prox_is_not_bypassed_by_the_kernel():
 
 
 @either_path
-@pytest.mark.parametrize(("schedule", "total"), [(Warmup(4), 0 + 0.25 + 0.5), (Decay(0.5), 1.75), (None, 3.0)])
+@pytest.mark.parametrize(
+    ("schedule", "total"), [(Warmup(4), 0 + 0.25 + 0.5), (Decay(0.5), 1.75), (None, 3.0)]
+)
 def test_schedules_and_changed_weights_reach_the_prox(fused, schedule, total):
     x, h = torch.nn.Parameter(torch.tensor([10.0])), L1(1.0)
     optimizer = NCRPG([{"params": [x], "prox": h}], lr=1.0, penalty_schedule=schedule, fused=fused)
@@ -164,12 +199,22 @@ def test_schedules_and_changed_weights_reach_the_prox(fused, schedule, total):
     close(x, 5 - total)
 
 
-@pytest.mark.parametrize("make", [lambda p, **kw: NCRPG(p, lr=0.02, momentum=0.5, **kw), lambda p, **kw: NCRPGAdam(p, lr=0.01, **kw)])
 @pytest.mark.parametrize(
-    ("manifold", "h"), [(Oblique(), None), (geoopt.Euclidean(), L12(1.0)), (geoopt.Stiefel(), L1(1.0))]
+    "make",
+    [
+        lambda p, **kw: NCRPG(p, lr=0.02, momentum=0.5, **kw),
+        lambda p, **kw: NCRPGAdam(p, lr=0.01, **kw),
+    ],
+)
+@pytest.mark.parametrize(
+    ("manifold", "h"),
+    [(Oblique(), None), (geoopt.Euclidean(), L12(1.0)), (geoopt.Stiefel(), L1(1.0))],
 )
 def test_a_target_sparsity_is_met_and_can_be_frozen(make, manifold, h):
-    x, target = geoopt.ManifoldParameter(manifold.projx(randn(50, 4)), manifold=manifold), randn(50, 4) / 7
+    x, target = (
+        geoopt.ManifoldParameter(manifold.projx(randn(50, 4)), manifold=manifold),
+        randn(50, 4) / 7,
+    )
     optimizer = make([{"params": [x], "prox": h}], sparsity=0.7, sparsity_steps=40)
     train(optimizer, lambda: (x - target + 0.05 * randn(50, 4)).square().sum(), 80)
     zeros = x == 0

@@ -91,4 +91,6 @@ def test_fixed_point_to_rounding_against_mpmath(prox, xi):
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_a_huge_weight_leaves_the_signed_peak(prox, weight, dtype):
     x = sphere.projx(torch.randn(5, 9, dtype=dtype))
-    assert torch.equal(prox(L1(weight), x, 1.0), x.sign() * (x.abs() == x.abs().amax(1, keepdim=True)))
+    assert torch.equal(
+        prox(L1(weight), x, 1.0), x.sign() * (x.abs() == x.abs().amax(1, keepdim=True))
+    )

@@ -32,7 +32,9 @@ def test_no_nearby_point_beats_the_prox(kind, name, step):
 
     def objective(y):
         if name == "fixed_rank":
-            return h.value(y, manifold) + (manifold.to_dense(x) - manifold.to_dense(y)).square().sum() / (2 * step)
+            return h.value(y, manifold) + (
+                manifold.to_dense(x) - manifold.to_dense(y)
+            ).square().sum() / (2 * step)
         return h.value(y, manifold) + geometry.dist(x, y).square().sum() / (2 * step)
 
     best = objective(y)

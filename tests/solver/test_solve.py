@@ -7,12 +7,25 @@ import torch
 from sklearn.linear_model import Lasso
 from torch import nn
 
-from torch_ncrpg import L1, L12, NCRPG, Distance, Oblique, regularization_path, solve, solve_for_nonzeros
+from torch_ncrpg import (
+    L1,
+    L12,
+    NCRPG,
+    Distance,
+    Oblique,
+    regularization_path,
+    solve,
+    solve_for_nonzeros,
+)
 from torch_ncrpg.nn import SparseLinear
 
 from ..cases import F64, MANIFOLDS, PAIRS, close, problem, randn, sparse_pca, train, twin
 
-METHODS = {"accelerated": {}, "backtracking": {"method": "backtracking"}, "constant": {"method": "constant", "lr": 0.02}}
+METHODS = {
+    "accelerated": {},
+    "backtracking": {"method": "backtracking"},
+    "constant": {"method": "constant", "lr": 0.02},
+}
 every = pytest.mark.parametrize("options", METHODS.values(), ids=METHODS)
 
 
@@ -37,12 +50,22 @@ def test_the_default_converges_on_every_pair(kind, name, dtype):
 
 
 def test_mixed_manifolds_and_each_way_to_give_prox():
-    parts = [problem(*pair) for pair in [("l1", "sphere"), ("distance", "grassmann"), ("l12", "fixed_rank"), (None, "lorentz")]]
+    parts = [
+        problem(*pair)
+        for pair in [
+            ("l1", "sphere"),
+            ("distance", "grassmann"),
+            ("l12", "fixed_rank"),
+            (None, "lorentz"),
+        ]
+    ]
     params, costs, penalties = zip(*parts, strict=True)
     apart = sum(solve(cost, twin(x), h).objective for x, cost, h in parts)
     for form in (lambda xs: list(penalties), lambda xs: dict(zip(xs, penalties, strict=True))):
         xs = [twin(x) for x in params]
-        result = solve(lambda *xs: sum(cost(x) for cost, x in zip(costs, xs, strict=True)), xs, form(xs))
+        result = solve(
+            lambda *xs: sum(cost(x) for cost, x in zip(costs, xs, strict=True)), xs, form(xs)
+        )
         assert result.converged and result.objective == pytest.approx(apart, abs=1e-10)
 
 
@@ -61,7 +84,11 @@ def test_constant_is_repeated_steps(fused):
     x, cost, lipschitz = sparse_pca()
     y = twin(x)
     result = solve(cost, x, L1(0.5), method="constant", lr=1 / lipschitz, max_iter=40, fused=fused)
-    train(NCRPG([{"params": [y], "prox": L1(0.5)}], lr=1 / lipschitz, fused=fused), lambda: cost(y), 40)
+    train(
+        NCRPG([{"params": [y], "prox": L1(0.5)}], lr=1 / lipschitz, fused=fused),
+        lambda: cost(y),
+        40,
+    )
     assert torch.equal(x, y) and result.iterations == 40 and "max_iter" in result.status
 
 
@@ -79,7 +106,9 @@ def test_acceleration_is_fast_monotone_and_honest(fused):
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
-@pytest.mark.parametrize(("scale", "offset"), [(1e-25, 0), (1e-6, 0), (1, 1e6), (1e6, 0), (1e25, 0)])
+@pytest.mark.parametrize(
+    ("scale", "offset"), [(1e-25, 0), (1e-6, 0), (1, 1e6), (1e6, 0), (1e25, 0)]
+)
 def test_the_default_suits_any_scale(dtype, scale, offset):
     x, cost, _ = sparse_pca(dtype=dtype)
     result = solve(lambda x: scale * cost(x) + offset, x, L1(0.5 * scale))
@@ -113,7 +142,15 @@ def test_a_tolerance_below_rounding_stalls_and_says_so(method):
 
 
 @every
-@pytest.mark.parametrize("cost", [lambda x: -x.sum(), lambda x: -x.square().sum(), lambda x: x[0] ** 2 - x[1], lambda x: -x.log().sum()])
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: -x.sum(),
+        lambda x: -x.square().sum(),
+        lambda x: x[0] ** 2 - x[1],
+        lambda x: -x.log().sum(),
+    ],
+)
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_an_unbounded_cost_never_converges(options, cost, dtype):
     x = nn.Parameter(torch.ones(2, dtype=dtype))
@@ -173,7 +210,9 @@ def test_ctrl_c_leaves_the_last_accepted_iterate(options):
         return cost(x)
 
     with pytest.raises(KeyboardInterrupt):
-        solve(interrupted, x, L1(0.5), callback=lambda _: seen.append(x.detach().clone()), **options)
+        solve(
+            interrupted, x, L1(0.5), callback=lambda _: seen.append(x.detach().clone()), **options
+        )
     assert torch.equal(x, seen[-1])
 
 
@@ -181,15 +220,21 @@ def test_the_callback_can_stop_and_progress_shows_only_in_a_terminal(monkeypatch
     x, cost, _ = sparse_pca()
     for progress in (None, True):
         monkeypatch.setattr("sys.stderr", io.StringIO())
-        result = solve(cost, x, L1(0.5), callback=lambda record: record.iteration == 3, progress=progress)
+        result = solve(
+            cost, x, L1(0.5), callback=lambda record: record.iteration == 3, progress=progress
+        )
         assert result.iterations == 3 and not result.converged and "callback" in result.status
         assert ("gradient mapping" in __import__("sys").stderr.getvalue()) == bool(progress)
 
 
 def test_a_module_with_dropout_and_batch_norm():
-    model = nn.Sequential(nn.BatchNorm1d(5, affine=False), nn.Dropout(0.2), SparseLinear(5, 2, l1=0.2)).double()
+    model = nn.Sequential(
+        nn.BatchNorm1d(5, affine=False), nn.Dropout(0.2), SparseLinear(5, 2, l1=0.2)
+    ).double()
     data = randn(50, 5)
-    result = solve(lambda model: (model(data) - data[:, :2]).square().mean(), model, {"2.bias": L12(9.0)})
+    result = solve(
+        lambda model: (model(data) - data[:, :2]).square().mean(), model, {"2.bias": L12(9.0)}
+    )
     assert result.converged and model[0].num_batches_tracked == 1
     assert (model[2].weight == 0).any() and not model[2].bias.any()
 
@@ -205,7 +250,11 @@ def test_several_starts_keep_the_best():
 
 
 def test_the_path_and_the_search_for_a_count():
-    x, h, target = nn.Parameter(torch.zeros(8, dtype=F64)), L1(7.0), torch.arange(8.0, dtype=F64) + 1
+    x, h, target = (
+        nn.Parameter(torch.zeros(8, dtype=F64)),
+        L1(7.0),
+        torch.arange(8.0, dtype=F64) + 1,
+    )
 
     def cost(x):
         return (x - target).square().sum() / 2
@@ -213,7 +262,9 @@ def test_the_path_and_the_search_for_a_count():
     for weight, result in zip([0.5, 4.5], regularization_path(cost, x, h, [0.5, 4.5]), strict=True):
         close(result.x, (target - weight).clamp_min(0), 1e-7)
     assert h.weight == 7.0
-    assert solve_for_nonzeros(cost, x, h, 5).nonzeros == x.count_nonzero() == 5 and 3 <= h.weight < 4
+    assert (
+        solve_for_nonzeros(cost, x, h, 5).nonzeros == x.count_nonzero() == 5 and 3 <= h.weight < 4
+    )
 
     y, pca, _ = sparse_pca()
     with pytest.warns(RuntimeWarning, match="the result has 3"):

@@ -39,7 +39,9 @@ class Baseline(ProximalOptimizer):
         raise NotImplementedError
 
     def _work(self) -> Work:
-        work = [(b, g) for b, g in self._each_block() if b.param.grad is not None and b.param.numel()]
+        work = [
+            (b, g) for b, g in self._each_block() if b.param.grad is not None and b.param.numel()
+        ]
         for block, group in work:
             check_group(group)
             block.verify()
@@ -56,7 +58,9 @@ class Baseline(ProximalOptimizer):
             block.param.detach().copy_(y)
             block.note_step(y)
         pairs = zip(work, steps, strict=True)
-        self.stationarity = math.hypot(*[length / float(g["lr"]) for (_, g), (_, length, _) in pairs])
+        self.stationarity = math.hypot(
+            *[length / float(g["lr"]) for (_, g), (_, length, _) in pairs]
+        )
         self._count_step()
 
     def _conformed(self, state: State, block: Block, group: Group) -> State:
@@ -68,7 +72,9 @@ class Baseline(ProximalOptimizer):
         block, (kind, geometry) = super()._block(param, name, manifold, h, group), self._serves
         penalty_fits = h is None or (type(h) is kind and not getattr(h, "_nonnegative", False))
         plain = block.geometry.is_flat and h is None
-        if block.is_sharded or not (plain or (isinstance(block.geometry, geometry) and penalty_fits)):
+        if block.is_sharded or not (
+            plain or (isinstance(block.geometry, geometry) and penalty_fits)
+        ):
             raise ValueError(
                 f"{name}: {type(self).__name__} works with {kind.__name__} on {geometry.label}, "
                 "and on plain parameters without a penalty. Use NCRPG for other pairs."

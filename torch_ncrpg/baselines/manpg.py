@@ -42,7 +42,9 @@ class ManPG(Baseline):
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. Returns what the closure returned at the starting point."""
-        replay = Replay([p for group in self.param_groups for p in group["params"]]) if closure else None
+        replay = (
+            Replay([p for group in self.param_groups for p in group["params"]]) if closure else None
+        )
         loss = self._call(closure)
         if work := self._work():
             with torch.no_grad():
@@ -52,7 +54,9 @@ class ManPG(Baseline):
                 else:
                     points = self._search(closure, loss, replay, work, steps)
                 if points:
-                    self._commit(work, [(y, *rest) for y, (_, *rest) in zip(points, steps, strict=True)])  # type: ignore[misc]
+                    self._commit(
+                        work, [(y, *rest) for y, (_, *rest) in zip(points, steps, strict=True)]
+                    )  # type: ignore[misc]
         return loss
 
     def _propose(self, block: Block, group: Group) -> _Step:
@@ -65,13 +69,18 @@ class ManPG(Baseline):
         def frames(tensor: Tensor) -> Tensor:
             return tensor.expand_as(x).movedim(dims, last).flatten(last[0]).unsqueeze(-1)
 
-        threshold, start = self._threshold(block, group, group["lr"]), self.state.get(block.param, {})
+        threshold, start = (
+            self._threshold(block, group, group["lr"]),
+            self.state.get(block.param, {}),
+        )
         point = frames(x)
         y, multiplier = tangent_prox(
             point,
             frames(block.gradient() * -group["lr"]),
             frames(threshold) if isinstance(threshold, Tensor) else threshold,
-            start=start["multiplier"].to(x).reshape(*point.shape[:-2], 1, 1) if "multiplier" in start else None,
+            start=start["multiplier"].to(x).reshape(*point.shape[:-2], 1, 1)
+            if "multiplier" in start
+            else None,
         )
         y = y.reshape(x.movedim(dims, last).shape).movedim(last, dims)
         per_point = [1 if d - x.ndim in dims or d in dims else n for d, n in enumerate(x.shape)]
@@ -83,10 +92,14 @@ class ManPG(Baseline):
             for (block, _), (y, _, _) in zip(work, steps, strict=True)
         ]
 
-    def _search(self, closure: Closure, loss: Any, replay: Replay, work: Work, steps: list[_Step]) -> list[Tensor]:
+    def _search(
+        self, closure: Closure, loss: Any, replay: Replay, work: Work, steps: list[_Step]
+    ) -> list[Tensor]:
         blocks = [block for block, _ in work]
         rules = [Rule(1.0, self._scale(group), False, False, 0.0) for _, group in work]
-        promised = sum(n * n / float(2 * g["lr"]) for (_, g), (_, n, _) in zip(work, steps, strict=True))
+        promised = sum(
+            n * n / float(2 * g["lr"]) for (_, g), (_, n, _) in zip(work, steps, strict=True)
+        )
         with trials(self, closure, loss, blocks, rules, replay) as start:
             noise = rounding_error(start, min(float(group["lr"]) for _, group in work))
             for halvings in range(40 if math.isfinite(start.objective) else 0):

@@ -30,7 +30,9 @@ class RADMM(Baseline):
     _algorithm = "RADMM"
     _serves = L12, LowRank
 
-    def __init__(self, params: ParamsT, lr: float, *, rho: float = 0.1, gamma: float = 1e-7) -> None:
+    def __init__(
+        self, params: ParamsT, lr: float, *, rho: float = 0.1, gamma: float = 1e-7
+    ) -> None:
         if not (0 < rho < math.inf and 0 < gamma < math.inf):
             raise ValueError(f"rho and gamma must be positive, got {rho} and {gamma}.")
         super().__init__(params, {"lr": lr, "rho": rho, "gamma": gamma})

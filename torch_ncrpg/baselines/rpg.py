@@ -50,7 +50,9 @@ class RPG(Baseline):
             # Minus the gradient of |log(y) - move|**2 / 2 in y.
             angle = sum_over(x * y, dims).clamp(-1, 1).acos()
             sinc = torch.sinc(angle / math.pi)
-            bend = torch.where(angle < 1e-2, 1 / 3 + angle**2 / 30, (1 - angle / angle.tan()) / angle**2)
+            bend = torch.where(
+                angle < 1e-2, 1 / 3 + angle**2 / 30, (1 - angle / angle.tan()) / angle**2
+            )
             pull = (x * (1 - sum_over(move * y, dims) * bend / sinc) + move) / sinc
         return y, block.distance(x, y), {}
 

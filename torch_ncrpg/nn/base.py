@@ -35,7 +35,9 @@ class DeclaringLayer(nn.Module):
             shared = param.__dict__.setdefault("regularizer", penalty)
             if shared is not penalty:
                 if repr(shared) != repr(penalty):
-                    message = f"A tied {name} has penalties {shared} and {penalty}: using the first."
+                    message = (
+                        f"A tied {name} has penalties {shared} and {penalty}: using the first."
+                    )
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
                 self._penalties[name] = shared
             if name in self._manifolds:

@@ -59,10 +59,14 @@ def _check_convertible(model: nn.Module, chosen: dict[Any, str]) -> None:
             users[param].append((name, module))
     for layer, name in chosen.items():
         if not isinstance(layer.weight, nn.Parameter) or getattr(layer, "max_norm", None):
-            raise ValueError(f"{name!r} is pruned, normalised or has a max_norm: remove that first.")
+            raise ValueError(
+                f"{name!r} is pruned, normalised or has a max_norm: remove that first."
+            )
         for other, module in users[layer.weight]:
             if module not in chosen:
-                raise ValueError(f"{name!r} shares its weight with {other!r}: convert both or none.")
+                raise ValueError(
+                    f"{name!r} shares its weight with {other!r}: convert both or none."
+                )
 
 
 def sparsify(

@@ -95,7 +95,9 @@ class SparseLinear(UnitNormLayer, nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         # Scaling the activations is usually cheaper than scaling the weight.
         if self.gain is None or self._axis == 1:
-            return F.linear(input if self.gain is None else input * self.gain, self.weight, self.bias)
+            return F.linear(
+                input if self.gain is None else input * self.gain, self.weight, self.bias
+            )
         output = F.linear(input, self.weight)
         gain = self.gain.to(output.dtype)
         return output * gain if self.bias is None else self.bias.to(gain).addcmul(output, gain)
@@ -146,7 +148,9 @@ class SparseEmbedding(UnitNormLayer, nn.Embedding):
         dtype: Any = None,
     ) -> None:
         if padding_idx is not None and unit == "rows" and not gain:
-            raise ValueError("The padding row must be zero, which a unit row is not: pass gain=True.")
+            raise ValueError(
+                "The padding row must be zero, which a unit row is not: pass gain=True."
+            )
         super().__init__(num_embeddings, embedding_dim, padding_idx, device=device, dtype=dtype)
         self._constrain(l1, gain, gain_l1, unit)
 
@@ -155,4 +159,6 @@ class SparseEmbedding(UnitNormLayer, nn.Embedding):
         output = F.embedding(input, self.weight, *options)
         if self.gain is None:
             return output
-        return output * (self.gain if self._axis else F.embedding(input, self.gain[:, None], *options))
+        return output * (
+            self.gain if self._axis else F.embedding(input, self.gain[:, None], *options)
+        )

@@ -28,7 +28,9 @@ class SparsityReport(dict[str, LayerSparsity]):
         rows = [*self.items(), ("total", self.total)]
         width = max(len(name) for name, _ in rows)
         lines = [f"{'layer':<{width}} {'zeros':>11} {'entries':>11} {'sparsity':>9}"]
-        lines += [f"{n:<{width}} {c.zeros:>11,} {c.entries:>11,} {c.sparsity:>9.1%}" for n, c in rows]
+        lines += [
+            f"{n:<{width}} {c.zeros:>11,} {c.entries:>11,} {c.sparsity:>9.1%}" for n, c in rows
+        ]
         return "\n".join(lines)
 
 

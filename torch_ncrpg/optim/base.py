@@ -200,7 +200,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._registered = registered
         return result
 
-    def _updated(self, old: Block | None, param: Tensor, name: str, group: Group, registered: Any) -> Block:
+    def _updated(
+        self, old: Block | None, param: Tensor, name: str, group: Group, registered: Any
+    ) -> Block:
         manifold = group["manifold"] or getattr(param, "manifold", None)
         if manifold is None:
             manifold = declared_manifold(param, name) if old is None else old.manifold
@@ -208,7 +210,12 @@ class ProximalOptimizer(torch.optim.Optimizer):
         h = registered.get(param, declared if group["prox"] is None else group["prox"])
         retraction = group.get("retraction", False)
         same = old is not None and old.param is param and old.manifold is manifold
-        if old and same and old.regularizer is h and (old.retraction == retraction or old.geometry.is_flat):
+        if (
+            old
+            and same
+            and old.regularizer is h
+            and (old.retraction == retraction or old.geometry.is_flat)
+        ):
             return old
         block = self._block(param, name, manifold, h, group)
         block.declared = declared

@@ -84,7 +84,9 @@ class GradientOptimizer(ProximalOptimizer):
         """Whether this is the empty step with which distributed checkpointing makes state."""
         if self.state or any(group["lr"] != 0 for group in self.param_groups):
             return False
-        grads = [p.grad for group in self.param_groups for p in group["params"] if p.grad is not None]
+        grads = [
+            p.grad for group in self.param_groups for p in group["params"] if p.grad is not None
+        ]
         return not any(g.is_meta or g.is_sparse or bool(g.any()) for g in grads)
 
     def _advance(self) -> None:
@@ -92,7 +94,12 @@ class GradientOptimizer(ProximalOptimizer):
             return self._advance_compiled()
         rules, plan = self._checked_rules(), self._plan
         key = [
-            (rule.fused, rule.first_key, _structure(group), [id(p) for p in group["params"] if p.grad is not None])
+            (
+                rule.fused,
+                rule.first_key,
+                _structure(group),
+                [id(p) for p in group["params"] if p.grad is not None],
+            )
             for rule, group in zip(rules, self.param_groups, strict=True)
         ]
         if plan is None or plan.key != key or not plan.is_ready(rules, self.state):
@@ -126,7 +133,12 @@ class GradientOptimizer(ProximalOptimizer):
         if not plan.unfused:
             outcome = plan.run_kernels()
         else:
-            with torch.no_grad(), torch.autocast(plan.unfused[0].block.param.device.type.replace("meta", "cpu"), enabled=False):
+            with (
+                torch.no_grad(),
+                torch.autocast(
+                    plan.unfused[0].block.param.device.type.replace("meta", "cpu"), enabled=False
+                ),
+            ):
                 for block, g in plan.unfused:
                     block.verify()
                     states[block.param].update(conformed(states[block.param], block, rules[g]))
@@ -166,12 +178,16 @@ class GradientOptimizer(ProximalOptimizer):
             else:
                 results.append(arrive(block, rule, planned))
         # A prox of the user's, or an exp on an unbounded manifold, can fail by itself.
-        risky = [y for (y, _), b in zip(results, blocks, strict=True) if y is not None and not b.is_tame]
+        risky = [
+            y for (y, _), b in zip(results, blocks, strict=True) if y is not None and not b.is_tame
+        ]
         if risky:
             finite = finite & all_finite(blocks, risky)
         return finite, (results, scales)
 
-    def _commit(self, entries: list[Entry], rules: list[Rule], states: Any, finite: Tensor, proposal: Any) -> None:
+    def _commit(
+        self, entries: list[Entry], rules: list[Rule], states: Any, finite: Tensor, proposal: Any
+    ) -> None:
         results, scales = proposal
         sure = can_read(finite)
         if not sure:
@@ -198,7 +214,9 @@ def _write(target: Tensor, value: Tensor, condition: Tensor | None) -> None:
 
 def _check_target(group: Group, blocks: list[Block]) -> None:
     penalties = [block.regularizer for block in blocks]
-    if group["sparsity"] is not None and not any(isinstance(h, Sparse) and h._largest for h in penalties):
+    if group["sparsity"] is not None and not any(
+        isinstance(h, Sparse) and h._largest for h in penalties
+    ):
         raise ValueError(
             "`sparsity` scales a group's L1 or L12 penalties, but this group has none with a "
             "positive weight. Give it one: any positive value will do."

@@ -36,7 +36,11 @@ def kernel_for(block: Block) -> Kernel | None:
         return None
     weight = getattr(h, "weight", None)
     if kind == "flat":
-        return None if isinstance(weight, Tensor) else (kind, _DTYPES[param.dtype], (param.numel(), 1, 1))
+        return (
+            None
+            if isinstance(weight, Tensor)
+            else (kind, _DTYPES[param.dtype], (param.numel(), 1, 1))
+        )
 
     dims = {d % param.ndim for d in block.geometry.dims}
     places = [i for i, d in enumerate(order) if d in dims]

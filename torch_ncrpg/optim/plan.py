@@ -28,7 +28,9 @@ class _Fused:
         self.batch, self.entries = batch, entries
         self.params = [block.param for block, _ in entries]
         self.penalised = [block.regularizer for block, _ in entries if block.regularizer]
-        self.watched = [p for p, e in zip(self.params, entries, strict=True) if not e.block.geometry.is_flat]
+        self.watched = [
+            p for p, e in zip(self.params, entries, strict=True) if not e.block.geometry.is_flat
+        ]
         self.layouts = [(p.shape, p.stride(), p.dtype) for p in self.params]
         self.grads = batch.tasks["grad"]
         self.options: Any = None
@@ -70,7 +72,9 @@ class _Fused:
         """Point the tasks at the gradients, or at copies laid out as the parameters are."""
         grads: list[Any] = [p.grad for p in self.params]
         if self.layouts != [(g.shape, g.is_sparse or g.stride(), g.dtype) for g in grads]:
-            grads = [torch.empty_like(e.block.point()).copy_(e.block.gradient()) for e in self.entries]
+            grads = [
+                torch.empty_like(e.block.point()).copy_(e.block.gradient()) for e in self.entries
+            ]
         self.grads[:] = [g.data_ptr() for g in grads]
         return grads
 
@@ -88,7 +92,9 @@ class Plan:
                 kind, dtype, layout = kernel
                 sorted_out[kind, dtype, Batch.shares_points(layout)].append((entry, layout))
         self.fused = [
-            _Fused(Batch(kind, dtype, [x for _, x in members]), [e for e, _ in members], rules, states)
+            _Fused(
+                Batch(kind, dtype, [x for _, x in members]), [e for e, _ in members], rules, states
+            )
             for (kind, dtype, _), members in sorted_out.items()
         ]
 

@@ -112,7 +112,9 @@ class Problem:
         if not x.numel():
             return x
         held = block.zeros(x) if rule.frozen else None
-        move = block.geometry.gradient(x, (grad if held is None else grad.masked_fill(held, 0)) * -step)
+        move = block.geometry.gradient(
+            x, (grad if held is None else grad.masked_fill(held, 0)) * -step
+        )
         if push is not None:
             move = move + block.geometry.tangent(x, push)
         try:

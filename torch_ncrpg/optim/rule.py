@@ -102,7 +102,9 @@ def motion(block: Block, rule: Rule, state: State, grad: Tensor) -> Motion:
     floor = floor_of(block, rule, size)
     step = rule.lr / ((second / _filled(rule.beta2, steps)).sqrt().clamp_min(floor) + rule.eps)
     longest = rule.lr / floor if floor and not isinstance(rule.lr, Tensor) else None
-    return Motion(x, first * (step / -filled), step, longest, held, {key: first, "exp_avg_sq": second})
+    return Motion(
+        x, first * (step / -filled), step, longest, held, {key: first, "exp_avg_sq": second}
+    )
 
 
 def _filled(beta: float, steps: Tensor) -> Tensor:

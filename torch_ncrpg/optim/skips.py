@@ -12,7 +12,9 @@ from .block import Block
 def all_finite(blocks: list[Block], tensors: list[Tensor]) -> Tensor:
     """Whether the tensors and their squares are finite on every rank. Does not synchronise."""
     norms = [torch.linalg.vector_norm(tensor) for tensor in tensors]
-    total = norms[0] if len(norms) == 1 else torch.stack([n.to(norms[0].device) for n in norms]).sum()
+    total = (
+        norms[0] if len(norms) == 1 else torch.stack([n.to(norms[0].device) for n in norms]).sum()
+    )
     meshes = {block.param.device_mesh: block.param for block in blocks if block.is_sharded}  # type: ignore[attr-defined]
     for param in meshes.values():
         total = shards.sum_over_shards(total, param)
@@ -35,7 +37,9 @@ class Skips:
 
     def report(self, blocks: list[Block], count: int = 1) -> None:
         self.reported += count
-        bad = [b.name for b in blocks if b.param.grad is not None and not b.gradient().isfinite().all()]
+        bad = [
+            b.name for b in blocks if b.param.grad is not None and not b.gradient().isfinite().all()
+        ]
         where = f" in {', '.join(bad)}" if bad else ""
         warnings.warn(
             f"Skipped a step: NaN, infinite or overflowing gradient{where}. Parameters and "

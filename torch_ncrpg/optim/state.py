@@ -35,7 +35,11 @@ def conformed(state: State, block: Block, rule: Rule) -> State:
         for d in dims:
             like = like.narrow(d, 0, min(1, like.shape[d]))
         fits = old is not None and old.shape == like.shape and _suits(old, like)
-        if old is None or not fits or not (old.is_contiguous() if dims else old.stride() == like.stride()):
+        if (
+            old is None
+            or not fits
+            or not (old.is_contiguous() if dims else old.stride() == like.stride())
+        ):
             new = result["exp_avg_sq"] = _zeros(like).contiguous() if dims else _zeros(like)
             if old is not None:  # a new regularizer may have regrouped the entries
                 spread = old.expand(param.shape)

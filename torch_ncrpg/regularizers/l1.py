@@ -45,7 +45,9 @@ class L1(Sparse):
             )
 
     def value(self, x: Tensor, manifold: geoopt.Manifold | None = None) -> Tensor:
-        value = super().value(x, manifold) if self._varies else widened(x).abs().sum() * self._weight
+        value = (
+            super().value(x, manifold) if self._varies else widened(x).abs().sum() * self._weight
+        )
         return torch.where((x < 0).any(), torch.inf, value) if self._nonnegative else value
 
 

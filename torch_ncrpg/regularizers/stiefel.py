@@ -48,7 +48,9 @@ def _subproblem(h: Sparse, x: Tensor, move: Tensor, step: Step, held: Tensor | N
     threshold = step * h._weights(norms, h._dims)
     # The tangent space says little about points further than this; a shorter step has the same
     # fixed points and keeps Newton's method quick.
-    reach = sum_over(threshold * norms, (-2, -1)) / (10 * x.shape[-1]) + norm_over(move, (-2, -1)) / 10
+    reach = (
+        sum_over(threshold * norms, (-2, -1)) / (10 * x.shape[-1]) + norm_over(move, (-2, -1)) / 10
+    )
     if (reach > 1).any():
         move, threshold = move / reach.clamp_min(1), threshold / reach.clamp_min(1)
     if held is not None:

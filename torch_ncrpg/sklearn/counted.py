@@ -51,9 +51,11 @@ def _next_component(variance: Variance, count: int, others: Array) -> Array:
     if others.size:  # orthogonality costs variance, so all compete, and so do unused features
         unused = np.flatnonzero(~others.any(axis=1))
         supports.append(unused[np.argsort(-variance.remaining[unused])[:count]])
-        supports += [np.flatnonzero(other)[: count] for other in others.T]
+        supports += [np.flatnonzero(other)[:count] for other in others.T]
     supports = [support for support in supports if support.size] or [np.arange(count)]
-    found = [_best_on(variance, support, others) for support in supports[: None if others.size else 1]]
+    found = [
+        _best_on(variance, support, others) for support in supports[: None if others.size else 1]
+    ]
     value, loading = max(found, key=lambda pair: pair[0])
     if value < 0:
         raise ValueError(

@@ -14,7 +14,9 @@ from ..solver import Result, solve
 from .variance import NEGLIGIBLE, Array, Variance
 
 
-def _solved(cost: Any, start: Array, manifold: Any, weight: Any, options: Any) -> tuple[Array, Result]:
+def _solved(
+    cost: Any, start: Array, manifold: Any, weight: Any, options: Any
+) -> tuple[Array, Result]:
     with torch.inference_mode(False):
         x = geoopt.ManifoldParameter(torch.tensor(start).contiguous(), manifold=manifold)
         result = solve(cost, x, L1(weight), progress=False, **options)
@@ -26,7 +28,9 @@ def _lost_variance(factor: Tensor, explained: Tensor, most: float, x: Tensor) ->
     return (scores - explained @ (scores @ explained)).square().sum() / (-2 * most)
 
 
-def one_by_one(variance: Variance, count: int, alpha: float, **options: Any) -> tuple[Array, list[Result]]:
+def one_by_one(
+    variance: Variance, count: int, alpha: float, **options: Any
+) -> tuple[Array, list[Result]]:
     """Each column maximises half its new variance, as a share of the most possible, less `alpha |x|_1`."""
     factor, loadings, results = torch.from_numpy(variance.factor), [], []
     for _ in range(count):
@@ -42,7 +46,9 @@ def one_by_one(variance: Variance, count: int, alpha: float, **options: Any) -> 
     return np.stack(loadings, axis=1), results
 
 
-def orthogonal(variance: Variance, start: Array, weight: Any, **options: Any) -> tuple[Array, list[Result]]:
+def orthogonal(
+    variance: Variance, start: Array, weight: Any, **options: Any
+) -> tuple[Array, list[Result]]:
     """Orthonormal columns that maximise half their adjusted variance, less `weight |x|_1`."""
     factor, count = torch.from_numpy(variance.factor), start.shape[1]
     mean = max(variance.variances[:count].mean(), NEGLIGIBLE)
@@ -50,7 +56,9 @@ def orthogonal(variance: Variance, start: Array, weight: Any, **options: Any) ->
 
     def cost(x: Tensor) -> Tensor:
         scores = factor @ x
-        return torch.linalg.cholesky(scores.T @ scores + jitter).diagonal().square().sum() / (-2 * mean)
+        return torch.linalg.cholesky(scores.T @ scores + jitter).diagonal().square().sum() / (
+            -2 * mean
+        )
 
     loadings, result = _solved(cost, start, geoopt.EuclideanStiefel(), weight, options)
     return loadings, [result]

@@ -60,7 +60,9 @@ class Accelerated(Searching):
                 self._memory.rescale(self.step / step)
                 self._stiffness = 1.0
         moved = at.problem.chords(at.points, new.points)
-        self._memory.remember(_flat(moved), _flat(at.residual(self.step)), _flat(new.residual(self.step)))
+        self._memory.remember(
+            _flat(moved), _flat(at.residual(self.step)), _flat(new.residual(self.step))
+        )
 
         # Keep the step near 1 / curvature, where the prox tells most about the face.
         self._stiffness = max(stiffness, 0.8 * self._stiffness)
@@ -101,11 +103,15 @@ class Accelerated(Searching):
     def _pushes(self, at: Iterate, move: Tensor, free: Points) -> Points:
         """Per block, what the move adds to the plain step."""
         pushes, start = [], 0
-        rows = zip(self._blocks, at.points, at.image(self.step), at.residual(self.step), free, strict=True)
+        rows = zip(
+            self._blocks, at.points, at.image(self.step), at.residual(self.step), free, strict=True
+        )
         for block, x, y, residual, mask in rows:
             part = move if len(free) == 1 else move[start : start + x.numel()].to(x.dtype)
             start += x.numel()
-            push = block.geometry.unwhiten(x, torch.addcmul(part.view_as(x), residual, mask, value=-1))
+            push = block.geometry.unwhiten(
+                x, torch.addcmul(part.view_as(x), residual, mask, value=-1)
+            )
             if isinstance(block.regularizer, Sparse):
                 # A push that would carry an entry or a group through zero stops there.
                 own, base = block.penalised(push), block.penalised(y)

@@ -116,4 +116,7 @@ class CostOracle:
                 "argument with torch operations: no .detach(), .item() or NumPy."
             )
         pairs = zip(self._params, grads, strict=True)
-        return [torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g for p, g in pairs]
+        return [
+            torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g
+            for p, g in pairs
+        ]

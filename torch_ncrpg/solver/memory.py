@@ -47,7 +47,9 @@ class Memory:
             return torch.from_numpy(move), *self._kernel(*self._arrays, order, free.numpy(), move)
 
         moves, drops = self._pairs[:, self._order] * free
-        products = torch.stack([(a * b).sum(1) for a, b in ((moves, moves), (moves, drops), (drops, drops))])
+        products = torch.stack(
+            [(a * b).sum(1) for a, b in ((moves, moves), (moves, drops), (drops, drops))]
+        )
         rows = products.T.tolist()
         # Pairs without positive curvature on the free entries are passed over.
         usable = [k for k, (ss, sy, yy) in enumerate(rows) if sy > 1e-6 * math.sqrt(ss * yy)]

@@ -54,7 +54,9 @@ class Reporter:
         if record.iteration == 0:
             return False
         if self._bar is not None:
-            text = f"objective {record.objective:.6g}, gradient mapping {record.gradient_mapping:.1e}"
+            text = (
+                f"objective {record.objective:.6g}, gradient mapping {record.gradient_mapping:.1e}"
+            )
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update()
         if self._callback is None:

@@ -10,7 +10,9 @@ FLOOR = (
     "stalled at the rounding floor, above tol = {tol:.1e}; raise tol or use float64, "
     "and check that the cost is smooth and matches its gradient"
 )
-NO_DECREASE = "no step lowered the objective; lower lr, and check that the cost is finite and smooth"
+NO_DECREASE = (
+    "no step lowered the objective; lower lr, and check that the cost is finite and smooth"
+)
 NO_PROGRESS = (
     "stalled above tol = {tol:.1e}: lr is too small to move the point or too large to settle, "
     "or tol is below rounding; change lr or tol, or use the default method"

@@ -93,7 +93,9 @@ class Run:
             self._history.append(record)
             if reporter.report(at, record):
                 return result.CALLBACK, mapping
-            if mapping <= tolerance.value and tolerance.is_met(at, real := self._certified(mapping)):
+            if mapping <= tolerance.value and tolerance.is_met(
+                at, real := self._certified(mapping)
+            ):
                 return result.CONVERGED, real
             progress.note(at, mapping)
             if iteration >= max_iter:

@@ -118,14 +118,18 @@ def _check(method: str, lr: Any, tol: Any, max_iter: int, line_search: Any) -> N
         raise ValueError(f"tol must be at least 0, got {tol}.")
     if not max_iter >= 0:
         raise ValueError(f"max_iter must be at least 0, got {max_iter}.")
-    if line_search is not None and not (isinstance(line_search, Backtracking) and method == "backtracking"):
+    if line_search is not None and not (
+        isinstance(line_search, Backtracking) and method == "backtracking"
+    ):
         raise ValueError('line_search takes a Backtracking, and goes with method="backtracking".')
 
 
 def _repaired(problem: Problem, points: Points) -> Points:
     """The points without drift, which could make the start look better than any step from it."""
     return [
-        b.geometry.project(x) if not b.geometry.is_flat and b.geometry.drift(x) > 32 * problem.eps else x
+        b.geometry.project(x)
+        if not b.geometry.is_flat and b.geometry.drift(x) > 32 * problem.eps
+        else x
         for b, x in zip(problem.blocks, points, strict=True)
     ]
 

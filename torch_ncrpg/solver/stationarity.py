@@ -50,7 +50,7 @@ def gradient_mapping(at: Iterate, step: float, tol: float) -> float:
     for _ in range(12):
         step = min(max(step, low), high)
         length = problem.length(at.points, problem.image(at, step))
-        wanted = step * visible / max(length, visible * problem.eps**0.25)  if visible else step
+        wanted = step * visible / max(length, visible * problem.eps**0.25) if visible else step
         if not abs(math.log(min(max(wanted, low), high) / step)) > 1:
             return length / step
         value, step = length / step, wanted

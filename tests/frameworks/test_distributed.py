@@ -1,0 +1,14 @@
+import os
+import subprocess
+import sys
+
+
+def test_two_processes_under_ddp_and_fsdp2(tmp_path):
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, "-m", "tests.frameworks.ranks"]
+    ranks = [subprocess.Popen([*command, rank, tmp_path], env=loopback) for rank in "01"]
+    try:
+        assert [rank.wait(240) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
