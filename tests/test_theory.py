@@ -39,7 +39,7 @@ def test_sampled_bounds_give_a_step_that_meets_the_iteration_bound():
     sphere, h, pull = Oblique(-1), L1(0.2), randn(3)
     points = sphere.random(500, 3, dtype=F64).unbind()
     bounds = theory.estimate_bounds(lambda x: x @ pull, h, sphere, points)
-    assert bounds == pytest.approx((0.2 * (3**0.5 - 1), pull.norm()), rel=0.1)
+    assert bounds == pytest.approx((0.2 * (3**0.5 - 1), float(pull.norm())), rel=0.1)
     lipschitz = float(pull.norm())
     step, x = (
         theory.constant_step(sphere, lipschitz, bounds),

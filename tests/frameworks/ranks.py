@@ -32,20 +32,24 @@ def data_parallel(name, share, directory):
     assert len(list(directory.iterdir())) == 1
 
 
+def both_states(model, optimizer):
+    return dict(
+        zip(("model_state_dict", "optim_state_dict"), get_state_dict(model, optimizer), strict=True)
+    )
+
+
 def sharded(name, share, directory, mesh):
     for resume in (False, True):
         model = fully_shard(Model(), mesh=mesh)
         optimizer = model.optimizer(name)
         if resume:
-            state = dict(enumerate(get_state_dict(model, optimizer)))
+            state = both_states(model, optimizer)
             dcp.load(state, checkpoint_id=directory / "at")
-            set_state_dict(model, optimizer, model_state_dict=state[0], optim_state_dict=state[1])
+            set_state_dict(model, optimizer, **state)
         with TensorBoardLogger(optimizer, directory / "log", every=4, pictures_every=4):
             train(optimizer, lambda model=model: model(share)["loss"], 4)
         if not resume:
-            dcp.save(
-                dict(enumerate(get_state_dict(model, optimizer))), checkpoint_id=directory / "at"
-            )
+            dcp.save(both_states(model, optimizer), checkpoint_id=directory / "at")
 
     whole = Model()
     whole.load_state_dict({key: value.full_tensor() for key, value in model.state_dict().items()})

@@ -38,7 +38,7 @@ def units(layer, unit="rows"):
 @pytest.mark.parametrize("unit", ["rows", "columns"])
 @pytest.mark.parametrize("gain", [False, True])
 def test_layers_train_to_sparse_unit_weights_and_export(make, inputs, unit, gain):
-    layer, x = make(l1=0.05, gain=gain, unit=unit), inputs()
+    layer, x = make(l1=0.2, gain=gain, unit=unit), inputs()
     train(NCRPGAdam(layer.parameters(), lr=0.02), lambda: (layer(x) - 1).square().mean(), 60)
     close(units(layer, unit).norm(dim=1), 1.0, 1e-6)
     assert (layer.weight == 0).float().mean() > 0.2

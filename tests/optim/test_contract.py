@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_leaves_with_path
 
 from torch_ncrpg import L1, L12, NCRPG, Backtracking, NCRPGAdam, Oblique, Warmup, project_
 from torch_ncrpg.nn import SparseLinear, SparseLowRankLinear
@@ -55,7 +55,8 @@ def built(make, dtype=torch.float32, **options):
 
 
 def snapshot(model, optimizer):
-    return copy.deepcopy(tree_leaves([model.state_dict(), optimizer.state_dict()]))
+    leaves = tree_leaves_with_path([model.state_dict(), optimizer.state_dict()])
+    return copy.deepcopy([leaf for _, leaf in sorted(leaves, key=lambda pair: str(pair[0]))])
 
 
 def same(a, b):
@@ -338,7 +339,7 @@ def test_bad_input(make):
         {"penalty": L1(1)},
         {"prox": L12(1, dim=5)},
     ):
-        with pytest.raises(ValueError, match=r"must be|prox|axes"):
+        with pytest.raises(ValueError, match=r"must be|prox|axes|line search"):
             optimizer.add_param_group({"params": [("new", nn.Parameter(torch.ones(2)))], **group})
     assert len(optimizer.param_groups) == 1
     with pytest.raises(ValueError, match="not one of"):

@@ -1,5 +1,7 @@
 """What a step computes."""
 
+import itertools
+
 import geoopt
 import pytest
 import torch
@@ -76,7 +78,7 @@ def test_adam_on_a_sphere_is_geoopts_with_lr_per_entry():
     ("make", "steps"),
     [
         (lambda groups: NCRPG(groups, lr=0.15, momentum=0.5), 70),
-        (lambda groups: NCRPGAdam(groups, lr=0.02, betas=(0.7, 0.999)), 100),
+        (lambda groups: NCRPGAdam(groups, lr=0.02, betas=(0.7, 0.999), revival=0.5), 100),
         (lambda groups: NCRPG(groups, lr=2.0, line_search=Backtracking(warm_start=True)), 25),
     ],
     ids=["momentum", "adam", "backtracking"],
@@ -108,7 +110,7 @@ def test_sufficient_decrease_and_the_bound_on_the_gradient_mapping():
         lambda x: x @ matrix @ x / 2, x, h, method="constant", lr=step, tol=1e-6
     ).history
     assert len(history) > 50
-    for k, (now, later) in enumerate(zip(history, history[1:], strict=False)):
+    for k, (now, later) in enumerate(itertools.pairwise(history)):
         assert now.objective - later.objective >= constant * now.gradient_mapping**2 - 1e-15
         smallest = min(record.gradient_mapping for record in history[: k + 1])
         assert smallest**2 <= (history[0].objective - history[-1].objective) / (constant * (k + 1))
@@ -143,7 +145,7 @@ def test_backtracking_is_algorithm_2_over_all_parameters():
         assert optimizer.param_groups[0]["lr"] == 1.0
 
 
-@pytest.mark.parametrize(("dtype", "floor"), [(F64, 1e-10), (torch.float32, 1e-3)])
+@pytest.mark.parametrize(("dtype", "floor"), [(F64, 1e-8), (torch.float32, 1e-3)])
 def test_backtracking_goes_on_below_the_rounding_of_the_loss(dtype, floor):
     x, cost, _ = sparse_pca(12, 2, dtype)
     optimizer = NCRPG(

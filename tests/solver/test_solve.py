@@ -246,7 +246,8 @@ def test_several_starts_keep_the_best():
     for starts in (1, 8, [torch.tensor([0.0, 0.6, 0.8]), torch.tensor([0.0, 1.0, 0.0])]):
         x = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0, 0.0]), manifold=geoopt.Sphere())
         result = solve(cost, x, L1(0.5), starts=starts)
-        assert result.objective == cost(x) + 0.5 == (-0.5 if starts == 1 else -1.5)
+        assert result.objective == pytest.approx(cost(x).item() + 0.5)
+        assert result.objective == pytest.approx(-0.5 if starts == 1 else -1.5)
 
 
 def test_the_path_and_the_search_for_a_count():

@@ -121,11 +121,11 @@ class _SparseConv(UnitNormLayer):
 
 
 class SparseConv1d(_SparseConv, nn.Conv1d):
-    """`nn.Conv1d` with unit-norm filters. Takes its arguments, and the keywords of `SparseLinear`."""
+    """`nn.Conv1d` with unit-norm filters. Also takes the keywords of `SparseLinear`."""
 
 
 class SparseConv2d(_SparseConv, nn.Conv2d):
-    """`nn.Conv2d` with unit-norm filters. Takes its arguments, and the keywords of `SparseLinear`."""
+    """`nn.Conv2d` with unit-norm filters. Also takes the keywords of `SparseLinear`."""
 
 
 class SparseEmbedding(UnitNormLayer, nn.Embedding):

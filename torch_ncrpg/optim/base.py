@@ -62,7 +62,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     @torch.no_grad()
     def penalty(self) -> Tensor:
-        """The current `h`, a scalar outside autograd. Do not add it to the loss you differentiate."""
+        """The current `h`, a scalar outside autograd. Keep it out of the loss."""
         blocks = list(self._each_block())
         total = blocks[0][0].point().new_zeros(()) if blocks else torch.zeros(())
         for block, group in blocks:
@@ -187,8 +187,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
             for i, param in enumerate(group["params"]):
                 old = known.get(param)
                 if old is None and i < len(before) and before[i].param not in present:
-                    if before[i].param.shape == param.shape:
-                        old = before[i]  # a framework has swapped the object
+                    # A framework has swapped the object.
+                    old = before[i] if before[i].param.shape == param.shape else None
                 if old is not None and old.param in self._registered:
                     registered[param] = self._registered[old.param]
                 name = f"parameter {i} of group {g} (shape {tuple(param.shape)})"

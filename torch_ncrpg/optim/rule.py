@@ -80,10 +80,12 @@ def motion(block: Block, rule: Rule, state: State, grad: Tensor) -> Motion:
     revival = revival_of(block, rule) if key else 1.0
     zeros = block.zeros(x) if rule.frozen or revival != 1 else None
     held = zeros if rule.frozen else None
-    gradient = geometry.gradient(x, grad if held is None else grad.masked_fill(held, 0))
+    if held is not None:
+        grad = grad.masked_fill(held, 0)
     if key is None:
-        return Motion(x, gradient * -rule.lr, rule.lr, None, held, {})
+        return Motion(x, geometry.gradient(x, grad * -rule.lr), rule.lr, None, held, {})
 
+    gradient = geometry.gradient(x, grad)
     old, steps = local(state[key]), (state["step"] + 1).to(x.dtype)
     first = old.lerp(gradient, 1 - rule.beta1) if key == "exp_avg" else old * rule.beta1 + gradient
     if zeros is not None:

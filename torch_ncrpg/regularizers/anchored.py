@@ -28,7 +28,7 @@ def check_anchor(anchor: Tensor, x: Tensor, manifold: geoopt.Manifold | None) ->
             f"The anchor has shape {tuple(anchor.shape)} and the parameter {tuple(x.shape)}: "
             "pass one point for the whole batch, or one for each point."
         )
-    drift = float(geometry.drift(widened(anchor).expand(x.shape)))
+    drift = float(geometry.drift(anchor.to(anchor.device, widened(x).dtype).expand(x.shape)))
     if not drift <= max(1e-5, 2 * torch.finfo(anchor.dtype).eps):
         raise ValueError(
             f"The anchor is {drift:.2g} away from the {geometry.manifold}: "

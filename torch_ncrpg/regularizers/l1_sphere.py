@@ -57,19 +57,29 @@ def _search(x: Tensor, xi: Step, dims: tuple[int, ...], nonnegative: bool) -> Te
 
     def curve(fraction: Tensor) -> Tensor:
         kept = (size - fraction * xi).clamp_min(0)
+        kept = kept / kept.amax(-1, keepdim=True)  # or its squares could underflow
         return kept / norm_over(kept, (-1,))
+
+    def corner(cost: Tensor) -> Tensor:
+        return torch.zeros_like(size).scatter_(-1, cost.argmin(-1, keepdim=True), 1.0)
 
     eps = torch.finfo(x.dtype).eps
     end = torch.where(size > 0, size / xi, 0).amax(-1, keepdim=True)  # the last entry vanishes
+    last_fraction = (end * (1 - 2 * eps)).clamp_max(1)
     fraction = bisect(
         lambda fraction: fraction <= _sinc(sum_over(size * curve(fraction), (-1,))),
         torch.zeros_like(end),
-        (end * (1 - 2 * eps)).clamp_max(1),
+        last_fraction,
     )
     cost = size.clamp(-1, 1).acos().square() / 2 + (xi - xi.amin(-1, keepdim=True))
-    corner = torch.zeros_like(size).scatter_(-1, cost.argmin(-1, keepdim=True), 1.0)
-    y = torch.where(end > 0, curve(fraction), corner)
-    y = torch.where(fraction < end * (1 - math.sqrt(eps)), y, _best_between(y, corner, size, xi))
+    y = torch.where(end > 0, curve(fraction), corner(cost))
+
+    # Where the curve ends or jumps, the minimiser is on the arc to the next point.
+    ended = fraction >= end * (1 - math.sqrt(eps))
+    beyond = curve(fraction + 2 * eps * last_fraction)
+    beyond = torch.where(ended, corner(cost.masked_fill(y == 1, math.inf)), beyond)
+    jumps = ended | (norm_over(beyond - y, (-1,)) > math.sqrt(eps))
+    y = torch.where(jumps, _best_between(y, beyond, size, xi), y)
 
     y = y.reshape(moved.shape).movedim(last, dims)
     return torch.where((x < 0) & (not nonnegative), 0 - y, y)
@@ -83,9 +93,9 @@ def _best_between(start: Tensor, end: Tensor, size: Tensor, xi: Tensor) -> Tenso
 
     cosines, penalties, (overlap, _) = at_ends(size), at_ends(xi), at_ends(end)
     grid = torch.linspace(-1, 1, 33, dtype=size.dtype, device=size.device)
-    share = torch.ones_like(overlap)
+    share = torch.zeros_like(overlap)
     for level in range(3 if size.dtype == torch.float32 else 7):
-        shares = (share - grid / 16**level).clamp(0, 1)
+        shares = (share + grid / 16**level).clamp(0, 1)
         length = (1 - 2 * shares * (1 - shares) * (1 - overlap)).sqrt()
         angle = (torch.lerp(*cosines, shares) / length).clamp(-1, 1).acos()
         cost = angle.square() / 2 + torch.lerp(*penalties, shares) / length

@@ -31,7 +31,7 @@ def _lost_variance(factor: Tensor, explained: Tensor, most: float, x: Tensor) ->
 def one_by_one(
     variance: Variance, count: int, alpha: float, **options: Any
 ) -> tuple[Array, list[Result]]:
-    """Each column maximises half its new variance, as a share of the most possible, less `alpha |x|_1`."""
+    """Each column maximises half its share of the most variance left, less `alpha |x|_1`."""
     factor, loadings, results = torch.from_numpy(variance.factor), [], []
     for _ in range(count):
         start, most = variance.leading(1)

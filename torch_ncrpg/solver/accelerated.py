@@ -34,6 +34,7 @@ class Accelerated(Searching):
 
     def __init__(self, initial: float | None, start: Iterate, *, fused: bool) -> None:
         super().__init__(Backtracking(sufficient_decrease=0.1), initial, start)
+        self._capped = False
         self._blocks = start.problem.blocks
         self._memory = Memory(_flat(start.points), fused=fused)
         self._curved = not all(block.geometry.is_flat for block in self._blocks)

@@ -5,7 +5,7 @@ import math
 from ..optim.backtracking import Backtracking, backtrack
 from ..optim.problem import Iterate
 from . import result
-from .stationarity import longest_step, slope
+from .stationarity import gradient_mapping, longest_step, slope
 
 
 def first_step(at: Iterate) -> float:
@@ -44,6 +44,7 @@ class Searching(Constant):
     def __init__(self, options: Backtracking, initial: float | None, start: Iterate) -> None:
         super().__init__(initial or first_step(start))
         self._options, self._initial = options, initial
+        self._capped = initial is not None
 
     def advance(self, at: Iterate, mapping: float) -> Iterate | str:
         first = self.step / self._options.contraction
@@ -53,6 +54,13 @@ class Searching(Constant):
 
     def search(self, at: Iterate, first: float) -> Iterate | str:
         found = backtrack(self._options, at, first)
+        if found.at_floor and not self._capped:
+            # The step may have been too short to move the point at all.
+            visible = (
+                math.sqrt(at.problem.eps) * at.size / (gradient_mapping(at, first, 0.0) or 1.0)
+            )
+            if (longer := min(visible, longest_step(at))) > 4 * first:
+                found = backtrack(self._options, at, longer)
         if found.iterate is None:
             return result.FLOOR if found.at_floor else result.NO_DECREASE
         self.step = found.step

@@ -95,6 +95,6 @@ class Tolerance:
             here, self._measured = self._relative * sensitivity(at), at
             # Never much looser than at the start, or a point running off to infinity would pass.
             self.value = min(here, self._first / self._relative**0.5 if stalled else self._first)
-            if at.size <= self._size:  # at a solution of 0, all relative measures vanish
+            if at.size <= self._relative * self._size:  # at 0, all relative measures vanish
                 self.value = max(self.value, self._relative * self._first)
         return mapping <= self.value
