@@ -127,7 +127,8 @@ class TensorBoardLogger:
         return self._writer
 
     def _names(self) -> dict[Block, str]:
-        known = {p: name for name, p in self._model.named_parameters()} if self._model else {}
+        named = self._model.named_parameters() if self._model else ()
+        known: dict[Tensor, str] = {param: name for name, param in named}
         return {
             block: known.get(block.param, block.name if "param_names" in group else f"parameter{i}")
             for i, (block, group) in enumerate(self._optimizer._each_block())

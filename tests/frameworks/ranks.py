@@ -55,7 +55,8 @@ def sharded(name, share, directory, mesh):
     whole.load_state_dict({key: value.full_tensor() for key, value in model.state_dict().items()})
     assert_plain_iterates(whole, name)
     assert sparsity_report(model) == sparsity_report(whole)
-    close(optimizer.penalty(), whole.optimizer(name).penalty(), 1e-6)
+    penalty = 0.05 * whole.hidden.weight.abs().sum() + 0.01 * whole.head.weight.norm(dim=1).sum()
+    close(optimizer.penalty(), penalty, 1e-6)
     dist.barrier()
     assert series(directory / "log", "sparsity/hidden.weight")[8] == pytest.approx(
         sparsity_report(whole)["hidden"].sparsity

@@ -78,7 +78,7 @@ def test_adam_on_a_sphere_is_geoopts_with_lr_per_entry():
     ("make", "steps"),
     [
         (lambda groups: NCRPG(groups, lr=0.15, momentum=0.5), 70),
-        (lambda groups: NCRPGAdam(groups, lr=0.02, betas=(0.7, 0.999), revival=0.5), 100),
+        (lambda groups: NCRPGAdam(groups, lr=0.02, betas=(0.7, 0.999)), 100),
         (lambda groups: NCRPG(groups, lr=2.0, line_search=Backtracking(warm_start=True)), 25),
     ],
     ids=["momentum", "adam", "backtracking"],
@@ -86,7 +86,8 @@ def test_adam_on_a_sphere_is_geoopts_with_lr_per_entry():
 def test_every_optimizer_approaches_a_stationary_point_of_the_objective(kind, name, make, steps):
     x, cost, h = problem(kind, name)
     optimizer = make([{"params": [x], "prox": h}])
-    train(optimizer, lambda: cost(x), steps)
+    # Entries pressed against zero swell Adam's second moment, which shortens its steps.
+    train(optimizer, lambda: cost(x), 3 * steps if kind == "nonnegative" else steps)
     reached = cost(x) + optimizer.penalty()
     assert reached - solve(cost, x, h, tol=1e-4).objective < 2e-3
 

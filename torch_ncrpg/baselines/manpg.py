@@ -54,9 +54,8 @@ class ManPG(Baseline):
                 else:
                     points = self._search(closure, loss, replay, work, steps)
                 if points:
-                    self._commit(
-                        work, [(y, *rest) for y, (_, *rest) in zip(points, steps, strict=True)]
-                    )  # type: ignore[misc]
+                    pairs = zip(points, steps, strict=True)
+                    self._commit(work, [(y, length, state) for y, (_, length, state) in pairs])
         return loss
 
     def _propose(self, block: Block, group: Group) -> _Step:

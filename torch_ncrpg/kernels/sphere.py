@@ -72,7 +72,8 @@ def _aim(task: Any, tile: Tile, number: int, mine: Any, sizes: Any, room: Any, l
     unit = gradient_unit(task)
     per_unit, take, on_sphere = 1.0 / unit, (1.0 - task.beta2) / tile[2], True
     for p in mine:
-        xx, xd, dd = np.float64(sums[0][p]), np.float64(sums[1][p]), np.float64(sums[2][p])
+        xx: float = np.float64(sums[0][p])
+        xd, dd = np.float64(sums[1][p]), np.float64(sums[2][p])
         inverse_norm = 1.0 + (1.0 - xx) * (0.875 - 0.375 * xx)  # a series about xx = 1
         if not abs(xx - 1.0) < 5e-6:
             on_sphere &= abs(xx - 1.0) < 0.021

@@ -37,7 +37,7 @@ def _choose(model: nn.Module, layers: Any) -> dict[nn.Module, str]:
     supported = {module: name for module, name in names.items() if type(module) in _SPARSE}
     if layers is None:
         layers = ["*"]
-    chosen = {}
+    chosen: dict[nn.Module, str] = {}
     for choice in [layers] if isinstance(layers, str | type | nn.Module) else layers:
         if isinstance(choice, str):
             found = {m: name for m, name in supported.items() if fnmatch.fnmatchcase(name, choice)}

@@ -206,7 +206,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         manifold = group["manifold"] or getattr(param, "manifold", None)
         if manifold is None:
             manifold = declared_manifold(param, name) if old is None else old.manifold
-        declared = getattr(param, "regularizer", old and old.declared)
+        declared = getattr(param, "regularizer", old.declared if old else None)
         h = registered.get(param, declared if group["prox"] is None else group["prox"])
         retraction = group.get("retraction", False)
         same = old is not None and old.param is param and old.manifold is manifold

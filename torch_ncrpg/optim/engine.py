@@ -169,7 +169,7 @@ class GradientOptimizer(ProximalOptimizer):
             if group["sparsity"] is not None and rules[g].lr != 0:
                 own = [(b, m) for (b, h), m in zip(entries, motions, strict=True) if h == g]
                 scales[g] = scale_for_sparsity(group, own)
-        results = []
+        results: list[tuple[Tensor | None, State]] = []
         for (block, g), planned in zip(entries, motions, strict=True):
             rule = rules[g]._replace(scale=scales[g]) if g in scales else rules[g]
             still = not isinstance(rule.lr, Tensor) and rule.lr == 0

@@ -26,7 +26,7 @@ def kernel_for(block: Block) -> Kernel | None:
         return None
     kind = _WITHOUT_PENALTY.get(type(block.geometry))
     if h is not None:
-        kind = block.pair and block.pair.kernel
+        kind = block.pair.kernel if block.pair else None
     if kind is None or not param.numel():
         return None
 

@@ -95,7 +95,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         loadings = self._loadings(variance, count, counts)
 
         peaks = loadings[np.abs(loadings).argmax(axis=0), np.arange(count)]
-        adjusted = np.linalg.qr(variance.factor @ loadings, mode="r").diagonal() ** 2
+        adjusted = np.diagonal(np.linalg.qr(variance.factor @ loadings, mode="r")) ** 2
         share = adjusted / (np.einsum("ij,ij->", variance.factor, variance.factor) or 1.0)
         validate_data(self, X, skip_check_array=True)
         self.components_ = (loadings * np.sign(peaks) + 0.0).T.astype(data.dtype)
@@ -130,7 +130,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return counts
 
     def _loadings(self, variance: Variance, count: int, counts: list[int] | None) -> Array:
-        options, results = {"tol": self.tol, "max_iter": self.max_iter}, []
+        options = {"tol": self.tol, "max_iter": self.max_iter}
+        results: list[Any] = []
         if counts is not None:
             loadings = counted_components(variance, counts, orthogonal=self.orthogonal)
             if self.orthogonal:  # refine jointly, with the zeros held by a prohibitive weight

@@ -32,7 +32,8 @@ def one_by_one(
     variance: Variance, count: int, alpha: float, **options: Any
 ) -> tuple[Array, list[Result]]:
     """Each column maximises half its share of the most variance left, less `alpha |x|_1`."""
-    factor, loadings, results = torch.from_numpy(variance.factor), [], []
+    factor, results = torch.from_numpy(variance.factor), []
+    loadings: list[Array] = []
     for _ in range(count):
         start, most = variance.leading(1)
         explained = torch.from_numpy(variance.explained)

@@ -18,7 +18,7 @@ class Variance:
 
     def __init__(self, centred: Array, n_directions: int, random_state: Any) -> None:
         tall = centred.shape[0] > centred.shape[1]
-        factor = np.linalg.qr(centred, mode="r") if tall else centred
+        factor: Array = np.linalg.qr(centred, mode="r") if tall else centred
         factor[:, ~centred.any(axis=0)] = 0
         rows = len(factor)
         n_directions = min(n_directions, rows)
@@ -32,7 +32,7 @@ class Variance:
         directions = factor.T @ left
         lengths = np.linalg.norm(directions, axis=0)
         factor /= lengths[0] or 1.0
-        self.factor = factor
+        self.factor: Array = factor
         #: Dense PCA: its directions as columns, and their variances.
         self.directions = np.linalg.qr(directions)[0]
         self.variances = (lengths / (lengths[0] or 1.0)) ** 2

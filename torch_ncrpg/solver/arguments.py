@@ -16,6 +16,7 @@ from ..optim.shards import is_distributed
 def named_parameters(x: Any) -> dict[str, Tensor]:
     if isinstance(x, torch.nn.parallel.DistributedDataParallel):
         raise TypeError("solve runs in one process: pass x.module, or train with NCRPG.")
+    named: dict[str, Tensor]
     if isinstance(x, torch.nn.Module):
         named = {name: p for name, p in x.named_parameters() if p.requires_grad}
     elif isinstance(x, list | tuple):

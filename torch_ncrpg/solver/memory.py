@@ -44,7 +44,8 @@ class Memory:
         """The quasi-Newton move, its length, and `s.s`, `s.y` and `y.y` of the newest pair."""
         if self._kernel is not None:
             move, order = residual.numpy().copy(), np.array(self._order)
-            return torch.from_numpy(move), *self._kernel(*self._arrays, order, free.numpy(), move)
+            length, newest = self._kernel(*self._arrays, order, free.numpy(), move)
+            return torch.from_numpy(move), length, newest
 
         moves, drops = self._pairs[:, self._order] * free
         products = torch.stack(
