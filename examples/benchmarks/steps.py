@@ -1,0 +1,109 @@
+"""One optimizer step, and one whole training step, beside torch's and geoopt's."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import geoopt
+import torch
+import torch.nn.functional as F
+from geoopt.optim import RiemannianAdam, RiemannianSGD
+from torch import nn
+from torch.optim import SGD, Adam
+
+from torch_ncrpg import L1, NCRPG, NCRPGAdam, Oblique
+from torch_ncrpg.nn import SparseLinear
+
+from ..report import table
+from .timing import race
+
+LR, WEIGHT = 1e-3, 1e-3
+
+
+def stepper(kind: Any, count: int, shape: tuple[int, int], unit: str) -> Callable[[], Any]:
+    """The `step` of an optimizer on float32 parameters with fixed random gradients."""
+    torch.manual_seed(0)
+    manifold = geoopt.Sphere() if unit == "rows" else Oblique()
+    ours, plain = (getattr(kind, "func", kind) in pair for pair in ((NCRPG, NCRPGAdam), (SGD, Adam)))
+    params = []
+    for _ in range(count):
+        point = manifold.projx(torch.randn(shape))
+        param = nn.Parameter(point) if plain else geoopt.ManifoldParameter(point, manifold=manifold)
+        param.grad = torch.randn(shape) * 1e-2
+        params.append(param)
+    return kind([{"params": params} | ({"prox": L1(WEIGHT)} if ours else {})], lr=LR).step
+
+
+def compare(size: str, title: str, kinds: dict[str, Any]) -> None:
+    """The first of `kinds` is ours."""
+    shapes = [(1, (5, 300)), (1, (256, 784)), (1, (4096, 1024)), (200, (64, 64))]
+    rows, (ours, *others) = [], kinds
+    for (count, shape), unit in itertools.product(
+        shapes[:1] if size == "tiny" else shapes, ("rows", "columns")
+    ):
+        times = race({name: stepper(k, count, shape, unit) for name, k in kinds.items()}, size)
+        label = f"{count} of " * (count > 1) + f"{shape[0]}x{shape[1]}"
+        row = {"shape": label, "unit": unit, f"{ours}, us": times[ours] * 1e6}
+        rows.append(row | {f"times {name}": times[ours] / times[name] for name in others})
+    table(title, rows)
+
+
+def training(size: str) -> None:
+    widths = (16, 16, 16, 10) if size == "tiny" else (784, 1024, 1024, 10)
+    inputs, labels = torch.randn(256, widths[0]), torch.randint(10, (256,))
+
+    def trainer(layer: Any, kind: Any) -> Callable[[], None]:
+        a, b, c = itertools.starmap(layer, itertools.pairwise(widths))
+        model = nn.Sequential(a, nn.ReLU(), b, nn.ReLU(), c)
+        optimizer = kind(model.parameters(), lr=1e-5)
+
+        def step() -> None:
+            optimizer.zero_grad()
+            F.cross_entropy(model(inputs), labels).backward()
+            optimizer.step()
+
+        return step
+
+    ours = {"SparseLinear": SparseLinear, "with gains": partial(SparseLinear, gain=True)}
+    theirs = {"Adam": Adam, "Adam(fused=True)": partial(Adam, fused=True)}
+    times = race(
+        {name: trainer(layer, NCRPGAdam) for name, layer in ours.items()}
+        | {name: trainer(nn.Linear, kind) for name, kind in theirs.items()},
+        size,
+    )
+    rows = [
+        {"layers": name, "ms": times[name] * 1e3}
+        | {f"times nn.Linear under {other}": times[name] / times[other] for other in theirs}
+        for name in ours
+    ]
+    table(f"A training step of a {'-'.join(map(str, widths))} network under NCRPGAdam", rows)
+
+
+def memory(size: str) -> None:
+    shape, rows = (64, 64) if size == "tiny" else (4096, 1024), []
+    kinds = {"NCRPG": NCRPG, "NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
+    for name, kind in (kinds | {"RiemannianAdam": RiemannianAdam}).items():
+        step: Any = stepper(kind, 1, shape, "rows")
+        step()
+        with torch.profiler.profile(profile_memory=True) as profile:
+            step()
+        allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+        (state,) = step.__self__.state.values()
+        kept = sum(value.nbytes for value in state.values() if torch.is_tensor(value))
+        unit = 4 * shape[0] * shape[1]
+        rows.append(
+            {"optimizer": name, "state": f"{kept / unit:.3f}", "allocated": allocated / unit}
+        )
+    table(f"State, and allocations in one step, in units of a {shape} parameter", rows)
+
+
+def run(size: str, output: Path) -> None:
+    compare(size, "NCRPG with L1", {"NCRPG": NCRPG, "SGD": SGD, "RiemannianSGD": RiemannianSGD})
+    adams = {"NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
+    compare(size, "NCRPGAdam with L1", adams | {"RiemannianAdam": RiemannianAdam})
+    unfused = {"NCRPG": partial(NCRPG, fused=False), "RiemannianSGD": RiemannianSGD}
+    compare(size, "The torch path: NCRPG(fused=False) with L1", unfused)
+    training(size)
+    memory(size)
