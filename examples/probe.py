@@ -33,7 +33,9 @@ KINDS = {
 }
 
 torch.manual_seed(0)
-tokenizer, language_model = (kind.from_pretrained(args.model) for kind in (AutoTokenizer, AutoModel))
+tokenizer, language_model = (
+    kind.from_pretrained(args.model) for kind in (AutoTokenizer, AutoModel)
+)
 text = " ".join(" ".join(topics.values()).split())
 ids = torch.tensor(tokenizer(text, verbose=False).input_ids).unfold(0, 128, 128)
 ids = ids[torch.randperm(len(ids))[: args.passages]]

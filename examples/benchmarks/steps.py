@@ -1,7 +1,6 @@
 """One optimizer step, and one whole training step, beside torch's and geoopt's."""
 
 import itertools
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,23 +16,26 @@ from torch_ncrpg import L1, NCRPG, NCRPGAdam, Oblique
 from torch_ncrpg.nn import SparseLinear
 
 from ..report import table
-from .timing import race
+from .timing import Contender, race
 
-LR, WEIGHT = 1e-3, 1e-3
+LR, WEIGHT = 1e-3, 1e-4
 
 
-def stepper(kind: Any, count: int, shape: tuple[int, int], unit: str) -> Callable[[], Any]:
-    """The `step` of an optimizer on float32 parameters with fixed random gradients."""
+def stepper(kind: Any, count: int, shape: tuple[int, int], unit: str) -> Contender:
+    """An optimizer's `step` on float32 parameters, whose gradients are rewritten before each."""
     torch.manual_seed(0)
     manifold = geoopt.Sphere() if unit == "rows" else Oblique()
-    ours, plain = (getattr(kind, "func", kind) in pair for pair in ((NCRPG, NCRPGAdam), (SGD, Adam)))
+    ours, plain = (
+        getattr(kind, "func", kind) in pair for pair in ((NCRPG, NCRPGAdam), (SGD, Adam))
+    )
     params = []
     for _ in range(count):
         point = manifold.projx(torch.randn(shape))
         param = nn.Parameter(point) if plain else geoopt.ManifoldParameter(point, manifold=manifold)
         param.grad = torch.randn(shape) * 1e-2
         params.append(param)
-    return kind([{"params": params} | ({"prox": L1(WEIGHT)} if ours else {})], lr=LR).step
+    optimizer = kind([{"params": params} | ({"prox": L1(WEIGHT)} if ours else {})], lr=LR)
+    return Contender(optimizer.step, lambda: [param.grad.neg_() for param in params])
 
 
 def compare(size: str, title: str, kinds: dict[str, Any]) -> None:
@@ -54,7 +56,7 @@ def training(size: str) -> None:
     widths = (16, 16, 16, 10) if size == "tiny" else (784, 1024, 1024, 10)
     inputs, labels = torch.randn(256, widths[0]), torch.randint(10, (256,))
 
-    def trainer(layer: Any, kind: Any) -> Callable[[], None]:
+    def trainer(layer: Any, kind: Any) -> Contender:
         a, b, c = itertools.starmap(layer, itertools.pairwise(widths))
         model = nn.Sequential(a, nn.ReLU(), b, nn.ReLU(), c)
         optimizer = kind(model.parameters(), lr=1e-5)
@@ -64,7 +66,7 @@ def training(size: str) -> None:
             F.cross_entropy(model(inputs), labels).backward()
             optimizer.step()
 
-        return step
+        return Contender(step)
 
     ours = {"SparseLinear": SparseLinear, "with gains": partial(SparseLinear, gain=True)}
     theirs = {"Adam": Adam, "Adam(fused=True)": partial(Adam, fused=True)}
@@ -85,7 +87,7 @@ def memory(size: str) -> None:
     shape, rows = (64, 64) if size == "tiny" else (4096, 1024), []
     kinds = {"NCRPG": NCRPG, "NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
     for name, kind in (kinds | {"RiemannianAdam": RiemannianAdam}).items():
-        step: Any = stepper(kind, 1, shape, "rows")
+        step: Any = stepper(kind, 1, shape, "rows").call
         step()
         with torch.profiler.profile(profile_memory=True) as profile:
             step()

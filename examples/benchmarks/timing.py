@@ -3,23 +3,29 @@
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 SECONDS = {"tiny": 0.0, "quick": 0.4, "full": 1.5}  # for each contender
 
 
-def race(contenders: dict[str, Callable[[], Any]], size: str) -> dict[str, float]:
+class Contender(NamedTuple):
+    call: Callable[[], Any]
+    prepare: Callable[[], Any] = lambda: None  # before each call, and not timed
+
+
+def race(contenders: dict[str, Contender], size: str) -> dict[str, float]:
     """Median seconds per call. Contenders take turns, so that noise hits them alike."""
     rounds = 1 if size == "tiny" else 15
     samples: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
-        for name, call in contenders.items():
+        for name, (call, prepare) in contenders.items():
             call()  # compiles, and refills the caches that the others emptied
-            calls, began = 0, time.perf_counter()
-            while not calls or time.perf_counter() - began < SECONDS[size] / rounds:
-                call()
-                calls += 1
-            samples[name].append((time.perf_counter() - began) / calls)
+            end = time.perf_counter() + SECONDS[size] / rounds
+            while True:
+                prepare()
+                samples[name].append(timed(call)[1])
+                if time.perf_counter() > end:
+                    break
     return {name: statistics.median(values) for name, values in samples.items()}
 
 

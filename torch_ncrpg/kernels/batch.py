@@ -1,6 +1,7 @@
 """Many arrays, stepped by one call."""
 
 import enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from . import records, threads
 Layout = tuple[int, int, int]  # outer, length, inner
 
 _ENTRIES_PER_THREAD = 16384
-_PHASE, _OUTCOME, _SCRATCH, _RANK, _TEAM, _BARRIER = (
+_N_OPTIONS = len(records.Options._fields)
+_FIRST, _LAST, _OUTCOME, _SCRATCH, _RANK, _TEAM, _BARRIER = (
     list(records.JOB.fields or ()).index(name)
-    for name in ("phase", "outcome", "scratch", "rank", "team", "barrier")
+    for name in ("first_phase", "last_phase", "outcome", "scratch", "rank", "team", "barrier")
 )
 
 
@@ -21,24 +23,43 @@ class Outcome(enum.IntEnum):
     OFF_MANIFOLD = records.OFF_MANIFOLD
 
 
+class Variant(NamedTuple):
+    """What stays the same about an array from step to step."""
+
+    layout: Layout
+    moments: int  # 0, 1 for momentum, 2 for Adam
+    frozen: bool
+    nonnegative: bool
+
+
 class Batch:
     """Arrays of one dtype that the kernel `kind`, "sphere" or "flat", steps in place.
 
-    The caller fills in `tasks` (see `records.TASK`) and keeps the arrays alive.
+    The caller fills in the addresses in `tasks` and the numbers in `options` (see `records`),
+    and keeps the arrays alive.
     """
 
-    def __init__(self, kind: str, dtype: str, layouts: list[Layout]) -> None:
-        from .entry import entry_point  # Numba takes a third of a second to import
+    def __init__(self, kind: str, dtype: str, variants: list[Variant]) -> None:
+        # Numba takes a third of a second to import.
+        from .entry import entry_point
+        from .sweeps import sweeps_for
+        from .tiles import walk_for
 
-        self.tasks = np.zeros(len(layouts), records.TASK)
-        self.tasks["outer"], self.tasks["length"], self.tasks["inner"] = zip(*layouts, strict=True)
+        self.tasks = np.zeros(len(variants), records.TASK)
+        self.options = self.tasks.view(np.float64).reshape(len(variants), -1)[:, -_N_OPTIONS:]
+        for task, (layout, moments, frozen, nonnegative) in zip(self.tasks, variants, strict=True):
+            task["outer"], task["length"], task["inner"] = layout
+            task["frozen"], task["nonnegative"] = frozen, nonnegative
+            if kind == "sphere":
+                task["sweep"] = sweeps_for(dtype, walk_for(layout[2]), moments, frozen).address
+        layouts = [variant.layout for variant in variants]
         entries = sum(outer * length * inner for outer, length, inner in layouts)
         self._most_threads = max(1, entries // _ENTRIES_PER_THREAD)
-        self._shared = all(map(self.shares_points, layouts))
         self._scratch, self._scratch_threads = np.empty(0, np.uint8), 0
 
         job = np.zeros(1, records.JOB)
         job["tasks"], job["n_tasks"], job["entries"] = self.tasks.ctypes.data, len(layouts), entries
+        job["shared"] = all(map(self.shares_points, layouts))
         self._job, self._address = job.view(np.int64).data, job.ctypes.data
         kernel = entry_point(kind, dtype)
         self._call, self._function = kernel.ctypes, kernel.address
@@ -51,27 +72,23 @@ class Batch:
 
     def scan(self, n_threads: int) -> Outcome:
         """Look for gradients that are not finite. Changes nothing."""
-        return self._run(records.SCAN, n_threads)
+        return self._run(records.SCAN, records.SCAN, n_threads)
 
-    def step(self, n_threads: int) -> Outcome:
-        return self._run(records.STEP, n_threads)
+    def step(self, n_threads: int, *, scan: bool = False) -> Outcome:
+        """Step the arrays and count the step; with `scan`, only if every gradient is finite."""
+        return self._run(records.SCAN if scan else records.STEP, records.COUNT, n_threads)
 
-    def count(self) -> None:
-        """Add one to each task's count of steps."""
-        self._run(records.COUNT, 1)
-
-    def _run(self, phase: int, n_threads: int) -> Outcome:
+    def _run(self, first: int, last: int, n_threads: int) -> Outcome:
         job, n_threads = self._job, min(n_threads, self._most_threads)
         if n_threads > self._scratch_threads:
             self._scratch = np.zeros(n_threads * records.SCRATCH + 64, np.uint8)
             self._scratch_threads = n_threads
             job[_SCRATCH] = (self._scratch.ctypes.data + 63) // 64 * 64
-        job[_PHASE], job[_OUTCOME] = phase, records.FINE
+        job[_FIRST], job[_LAST], job[_OUTCOME] = first, last, records.FINE
         if n_threads > 1 and (team := threads.team()):
-            job[_RANK], job[_TEAM] = team.rank, team.size
-            job[_BARRIER] = team.barrier if self._shared else 0
+            job[_RANK], job[_TEAM], job[_BARRIER] = team.rank, team.size, team.barrier
             team.launch(self._function, self._address, n_threads, 0)
         else:
-            job[_TEAM] = job[_BARRIER] = 0
+            job[_TEAM] = 0
             self._call(self._address)
         return Outcome(job[_OUTCOME]) if job[_OUTCOME] else Outcome.FINE

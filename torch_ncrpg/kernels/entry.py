@@ -36,29 +36,35 @@ def entry_point(kind: str, dtype: str) -> Any:
 
     def work(address: int) -> None:
         job, like = job_at(address), real(0)
-        rank, team = (call(job.rank), call(job.team)) if job.team else (0, 1)
-        # Each thread takes one stretch of all the entries, the same at every step.
-        start, stop = job.entries * rank // team, job.entries * (rank + 1) // team
-        for index in range(job.n_tasks):
-            task = task_at(job.tasks + index * _TASK_BYTES)
-            size = task.outer * task.length * task.inner
-            low, high = min(max(start, 0), size), min(max(stop, 0), size)
-            start, stop = start - size, stop - size
-            if job.phase == SCAN:
-                if not _is_finite(task, low, high, like):
-                    job.outcome = NOT_FINITE
-            elif job.phase == STEP:
-                if spherical:
-                    shared = job.barrier != 0
-                    crew = (rank, team, job.barrier) if shared else (0, 1, 0)
-                    share = (0.0, 1.0) if shared else (low / size, high / size)
-                    scratch = job.scratch + (0 if shared else rank * SCRATCH)
-                    if not sphere.advance(task, share, crew, scratch, like):
-                        job.outcome = OFF_MANIFOLD
-                else:
-                    flat.advance(task, low / size, high / size, like)
-            elif task.count:
-                pointer(task.count, 0)[0] += 1
+        rank, team = (call(job.rank, ()), call(job.team, ())) if job.team else (0, 1)
+        barrier, shared = job.barrier if job.team else 0, job.shared != 0
+        crew = (rank, team, barrier) if shared else (0, 1, 0)
+        scratch = job.scratch + (0 if shared else rank * SCRATCH)
+        for phase in range(job.first_phase, job.last_phase + 1):
+            if barrier and phase != job.first_phase:
+                call(barrier, ())
+            if job.outcome == NOT_FINITE and phase != SCAN:
+                return
+            # Each thread takes one stretch of all the entries, the same at every step.
+            start, stop = job.entries * rank // team, job.entries * (rank + 1) // team
+            for index in range(job.n_tasks):
+                place = job.tasks + index * _TASK_BYTES
+                task = task_at(place)
+                size = task.outer * task.length * task.inner
+                low, high = min(max(start, 0), size), min(max(stop, 0), size)
+                start, stop = start - size, stop - size
+                if phase == SCAN:
+                    if not _is_finite(task, low, high, like):
+                        job.outcome = NOT_FINITE
+                elif phase == STEP:
+                    if spherical:
+                        share = (0.0, 1.0) if shared else (low / size, high / size)
+                        if not sphere.advance(place, share, crew, scratch, like):
+                            job.outcome = OFF_MANIFOLD
+                    else:
+                        flat.advance(task, low / size, high / size, like)
+                elif task.count and rank == 0:
+                    pointer(task.count, 0)[0] += 1
 
     work.__qualname__ = f"work_{kind}_{dtype}"  # one cache file each
     return cached(numba.cfunc, work, numba.void(numba.int64))

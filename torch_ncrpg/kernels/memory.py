@@ -4,7 +4,7 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from .records import JOB, TASK
@@ -34,11 +34,13 @@ def job_at(_: Any, address: Any) -> Any:
 
 
 @intrinsic
-def call(_: Any, address: Any) -> Any:
-    """Call the C function at `address`: it takes nothing and returns an int, or nothing."""
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`: it takes int64s and returns an int, or nothing."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        function = builder.inttoptr(values[0], ir.FunctionType(ir.IntType(32), []).as_pointer())
-        return builder.sext(builder.call(function, []), ir.IntType(64))
+        given = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.IntType(32), [value.type for value in given])
+        result = builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        return builder.sext(result, ir.IntType(64))
 
-    return types.int64(types.int64), build
+    return types.int64(types.int64, types.Tuple([types.int64] * len(arguments))), build

@@ -1,6 +1,23 @@
 """The two records through which Python describes work to the kernels."""
 
+from typing import NamedTuple
+
 import numpy as np
+
+
+class Options(NamedTuple):
+    """The numbers that may change from step to step."""
+
+    lr: float
+    weight: float
+    beta1: float
+    beta2: float
+    eps: float
+    floor: float  # lower bound on the root of the second moment
+    revival: float
+    decay: float  # multiple of x added to the gradient
+    shrink: float  # fraction of x removed before the step
+
 
 # One array, laid out as (outer, length, inner). A point is a line along `length`.
 TASK = np.dtype(
@@ -12,39 +29,35 @@ TASK = np.dtype(
         ("second", "i8"),  # second moment, one per point
         ("count", "i8"),  # steps taken, one int64
         ("weights", "i8"),  # factors on `weight`, one per point
+        ("sweep", "i8"),  # the function from `sweeps_for`
         ("outer", "i8"),
         ("length", "i8"),
         ("inner", "i8"),
         ("nonnegative", "i8"),
         ("frozen", "i8"),
-        ("lr", "f8"),
-        ("weight", "f8"),
-        ("beta1", "f8"),
-        ("beta2", "f8"),
-        ("eps", "f8"),
-        ("floor", "f8"),  # lower bound on the root of the second moment
-        ("revival", "f8"),
-        ("decay", "f8"),  # multiple of x added to the gradient
-        ("shrink", "f8"),  # fraction of x removed before the step
+        *((name, "f8") for name in Options._fields),
     ]
 )
 
 JOB = np.dtype(
     [
-        ("phase", "i8"),
+        ("first_phase", "i8"),
+        ("last_phase", "i8"),
         ("outcome", "i8"),
         ("tasks", "i8"),
         ("n_tasks", "i8"),
         ("entries", "i8"),
+        ("shared", "i8"),  # whether the threads share every point
         ("scratch", "i8"),  # SCRATCH bytes for each thread
         # Addresses of OpenMP functions; 0 on one thread.
         ("rank", "i8"),
         ("team", "i8"),
-        ("barrier", "i8"),  # 0 unless the threads share every point
+        ("barrier", "i8"),
     ]
 )
 
 SCAN, STEP, COUNT = range(3)
+PRODUCTS, MOVE, MEASURE, NORMALISE = range(4)
 FINE, NOT_FINITE, OFF_MANIFOLD = range(3)
 
 WIDTH = 2048  # most points in a tile

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 32  # several registers, so that sums do not wait on one another
+LANES = 16  # several registers, so that sums do not wait on one another
 _INT = ir.IntType(32)
 
 

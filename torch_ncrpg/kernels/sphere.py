@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from . import sweeps
 from .compiler import routine
-from .memory import call, pointer
-from .records import SCRATCH, SLOT
+from .memory import call, pointer, task_at
+from .records import MEASURE, MOVE, NORMALISE, PRODUCTS, SCRATCH, SLOT
 from .rule import gradient_unit, step_sizes
 from .threshold import search, sinc_from_cosine
-from .tiles import Tile, line, point_range, tile_at
+from .tiles import line, point_range, room_at, tile_at
 
 _PASSES = 24  # of the fixed-point iteration, before the search takes over
 _SETTLED, _MOVING, _HARD = range(3)
@@ -26,7 +25,7 @@ Crew = tuple[int, int, int]
 @routine
 def _wait(crew: Crew) -> None:
     if crew[2]:
-        call(crew[2])
+        call(crew[2], ())
 
 
 @routine
@@ -62,7 +61,7 @@ def _cos_sinc(square: float) -> tuple[float, float]:
 
 
 @routine
-def _aim(task: Any, tile: Tile, number: int, mine: Any, sizes: Any, room: Any, like: Any) -> bool:
+def _aim(task: Any, start: int, number: int, mine: Any, sizes: Any, room: Any, like: Any) -> bool:
     """Per point, `xi` and the factors that give `exp(-step * d)`. False if x is off the sphere."""
     sums, (cosines, sines, radials), xi, t, _, status = room
     x, grad = pointer(task.x, like), pointer(task.grad, like)
@@ -70,7 +69,7 @@ def _aim(task: Any, tile: Tile, number: int, mine: Any, sizes: Any, room: Any, l
     second, weights = pointer(task.second, like), pointer(task.weights, like)
     move, threshold, unbias = sizes
     unit = gradient_unit(task)
-    per_unit, take, on_sphere = 1.0 / unit, (1.0 - task.beta2) / tile[2], True
+    per_unit, take, on_sphere = 1.0 / unit, (1.0 - task.beta2) / task.length, True
     for p in mine:
         xx: float = np.float64(sums[0][p])
         xd, dd = np.float64(sums[1][p]), np.float64(sums[2][p])
@@ -83,12 +82,14 @@ def _aim(task: Any, tile: Tile, number: int, mine: Any, sizes: Any, room: Any, l
             xg, gg = sums[3][p] * inverse_norm, np.float64(sums[4][p])
             square = gg - xg * xg
             if square < 1e-2 * gg:
-                square = _tangent_square(task, x, grad, line(tile, p), xg * inverse_norm)
+                square = _tangent_square(task, x, grad, line(task, start, p), xg * inverse_norm)
             second[number + p] = v = task.beta2 * second[number + p] + take * square
             rate = 1.0 / (max(math.sqrt(v * unbias), task.floor) + task.eps)
         step, square = move * per_unit * rate, max(dd - radial * xd, 0.0)
         if step * step * dd > 1.0 and square < 0.5 * dd:
-            square = unit**2 * _tangent_square(task, x, direction, line(tile, p), radial * per_unit)
+            square = unit**2 * _tangent_square(
+                task, x, direction, line(task, start, p), radial * per_unit
+            )
         cos, sinc = _cos_sinc(step * step * square)
         cosines[p], sines[p] = cos * inverse_norm + sinc * step * radial, -sinc * step * unit
         radials[p] = radial * per_unit
@@ -121,48 +122,30 @@ def _refine(length: int, mine: Any, room: Any, eps: float) -> None:
 
 
 @routine
-def _room(scratch: int, rank: int, like: Any) -> Any:
-    """This thread's sums; then the crew's factors, xi, thresholds, scales and statuses."""
-    own, shared = scratch + rank * SCRATCH, scratch + 5 * SLOT
-    a, b, c = pointer(own, like), pointer(own + SLOT, like), pointer(own + 2 * SLOT, like)
-    sums = a, b, c, pointer(own + 3 * SLOT, like), pointer(own + 4 * SLOT, like)
-    a, b, c = pointer(shared, like), pointer(shared + SLOT, like), pointer(shared + 2 * SLOT, like)
-    t, scale = pointer(shared + 3 * SLOT, like), pointer(shared + 4 * SLOT, like)
-    xi, status = pointer(shared + 5 * SLOT, 0.0), pointer(shared + 6 * SLOT, np.int8(0))
-    return sums, (a, b, c), xi, t, scale, status
-
-
-@routine
-def advance(task: Any, share: tuple[float, float], crew: Crew, scratch: int, like: Any) -> bool:
+def advance(address: int, share: tuple[float, float], crew: Crew, scratch: int, like: Any) -> bool:
     """Step the points between two fractions of the array. False if one was off the sphere."""
+    task = task_at(address)
     number, last = point_range(task.outer, task.inner, share)
     if number == last:
         return True
-    room = sums, _, xi, t, scale, status = _room(scratch, crew[0], like)
+    room = _, _, xi, t, scale, status = room_at(scratch, crew[0], like)
     (rank, size, _), length, inner = crew, task.length, task.inner
     sizes, eps, on_sphere = step_sizes(task), np.float64(np.finfo(like).eps), True
-    # Below this xi, the threshold is xi itself as far as the point can tell.
-    small = -1.0 if task.nonnegative else np.cbrt(4.0 * eps) / math.sqrt(length)
     top, bottom = length * rank // size, length * (rank + 1) // size
 
     while number < last:
-        tile = start, points, _, _ = tile_at(number, last, length, inner)
-        rows = start + top * inner, points, bottom - top, inner
+        start, points = tile_at(number, last, length, inner)
+        part = address, start + top * inner, points, bottom - top, scratch, rank
         mine = range(points * rank // size, points * (rank + 1) // size)
 
-        sweeps.take_products(task, rows, sums, like)
+        call(task.sweep, (PRODUCTS, *part))
         _pool(crew, scratch, 5 if task.second else 3, mine, like)
-        on_sphere &= _aim(task, tile, number, mine, sizes, room, like)
+        on_sphere &= _aim(task, start, number, mine, sizes, room, like)
         _wait(crew)
 
-        final = True
-        for p in range(points):
-            final &= xi[p] <= small
-        for sweep in range(_PASSES):
-            sweeps.move(task, rows, room, sweep == 0, final, like)
-            _pool(crew, scratch, 1 if final else 2, mine, like)
-            if final:
-                break
+        for attempt in range(_PASSES):
+            call(task.sweep, (MEASURE if attempt else MOVE, *part))
+            _pool(crew, scratch, 2, mine, like)
             _refine(length, mine, room, eps)
             _wait(crew)
             moving = False
@@ -172,12 +155,10 @@ def advance(task: Any, share: tuple[float, float], crew: Crew, scratch: int, lik
                 break
 
         for p in mine:
-            if final:
-                scale[p] = 1.0 / math.sqrt(sums[0][p]) if sums[0][p] > 0.0 else 1.0
-            elif status[p] != _SETTLED:
-                search(pointer(task.x, like), line(tile, p), xi[p], task.nonnegative != 0)
+            if status[p] != _SETTLED:
+                search(pointer(task.x, like), line(task, start, p), xi[p], task.nonnegative != 0)
                 t[p], scale[p] = 0.0, 1.0
         _wait(crew)
-        sweeps.normalise(task, rows, room, final, like)
+        call(task.sweep, (NORMALISE, *part))
         number += points
     return on_sphere

@@ -1,103 +1,116 @@
-"""The three passes that the sphere step makes over the entries of a tile."""
+"""The passes that the sphere step makes over the entries of a tile.
 
+Each variant is compiled by itself and called through its address. That keeps branches out of the
+loops, and compiling short.
+"""
+
+import functools
 import math
 from typing import Any
 
-from .compiler import routine
-from .memory import pointer
+import numba
+import numpy as np
+
+from .compiler import cached
+from .memory import pointer, task_at
+from .records import MEASURE, MOVE, PRODUCTS
 from .rule import blend, blend_factors, gradient_unit, soft
-from .simd import if_equal, load, magnitude, prefetch, splat, store
-from .tiles import Tile, bands, collect, lookahead, spread, strand
+from .simd import LANES, if_equal, load, magnitude, prefetch, splat, store
+from .tiles import bands, collect, lookahead, room_at, spread, strand
 
 
-@routine
-def take_products(task: Any, tile: Tile, sums: Any, like: Any) -> None:
-    """Update the first moment d. Per point, sum xx, xd, dd and, of the gradient g, xg and gg."""
-    x, grad, first = pointer(task.x, like), pointer(task.grad, like), pointer(task.first, like)
-    has_first, has_second, frozen = task.first != 0, task.second != 0, task.frozen != 0
-    unit = gradient_unit(task)
-    zero, units, factors = splat(0.0, x), splat(unit, x), blend_factors(task, x)
-    n_bands, n_strands = bands(tile)
-    for band in range(n_bands):
-        for index in range(n_strands):
-            point, i, stop, stride, lanes = strand(tile, band, index)
-            xx = xd = dd = xg = gg = zero
-            while i < stop:
-                n = min(lanes, stop - i)
-                entry, d = load(x, i, n), load(grad, i, n)
-                if frozen:
-                    d = if_equal(entry, zero, zero, d)
-                if has_first:
-                    xg, gg = xg + entry * d, gg + d * d
-                    d = blend(factors, entry, load(first, i, n), d, zero)
-                    store(first, i, n, d)
-                scaled = d if unit == 1.0 else d * units
-                xx, xd, dd = xx + entry * entry, xd + entry * scaled, dd + scaled * scaled
-                i += stride
-            collect(tile, sums[0], band, point, xx)
-            collect(tile, sums[1], band, point, xd)
-            collect(tile, sums[2], band, point, dd)
+@functools.cache
+def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
+    """Compile, or load from the cache, the C function that makes the pass `which`."""
+    real, has_first, has_second = getattr(np, dtype), moments > 0, moments > 1
+
+    def sweep(
+        which: int, address: int, start: int, points: int, length: int, scratch: int, rank: int
+    ) -> None:
+        task, like = task_at(address), real(0)
+        tile = start, points, length, task.inner, walk
+        sums, (cosines, sines, radials), _, t, scale, _ = room_at(scratch, rank, like)
+        x, grad, first = pointer(task.x, like), pointer(task.grad, like), pointer(task.first, like)
+        zero, barrier = splat(0.0, x), splat(-math.inf if task.nonnegative else 0.0, x)
+        units, factors = splat(gradient_unit(task), x), blend_factors(task, x)
+        direction, ahead = first if has_first else grad, lookahead(tile)
+
+        def multiply(i: int, n: int, totals: Any) -> Any:
+            """Update the first moment d. Sum xx, xd, dd and, of the gradient g, xg and gg."""
+            xx, xd, dd, xg, gg = totals
+            entry, d = load(x, i, n), load(grad, i, n)
+            if frozen:
+                d = if_equal(entry, zero, zero, d)
             if has_second:
-                collect(tile, sums[3], band, point, xg)
-                collect(tile, sums[4], band, point, gg)
+                xg, gg = xg + entry * d, gg + d * d
+            if has_first:
+                d = blend(factors, entry, load(first, i, n), d, zero)
+                store(first, i, n, d)
+            if not has_second:
+                d = d * units
+            return xx + entry * entry, xd + entry * d, dd + d * d, xg, gg
 
+        def move(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
+            """Set x to `a x + b d`, and make the first moment tangent."""
+            prefetch(direction, i + ahead)
+            entry, d = load(x, i, n), load(direction, i, n)
+            if has_first:
+                store(first, i, n, d - radial * entry)
+            z = a * entry + b * d
+            if frozen:
+                z = if_equal(entry, zero, zero, z)
+            store(x, i, n, z)
+            return z
 
-@routine
-def move(task: Any, tile: Tile, room: Any, moving: bool, final: bool, like: Any) -> None:
-    """Set x to `a x + b d` if `moving`. Sum the norms of x thresholded, and keep it if `final`."""
-    sums, (cosines, sines, radials), _, t, _, _ = room
-    x, grad, first = pointer(task.x, like), pointer(task.grad, like), pointer(task.first, like)
-    has_first, frozen, ahead = task.first != 0, task.frozen != 0, lookahead(tile)
-    direction = first if has_first else grad
-    zero, barrier = splat(0.0, x), splat(-math.inf if task.nonnegative else 0.0, x)
-    n_bands, n_strands = bands(tile)
-    for band in range(n_bands):
-        for index in range(n_strands):
-            point, i, stop, stride, lanes = strand(tile, band, index)
-            a, b = spread(tile, cosines, point), spread(tile, sines, point)
-            radial = spread(tile, radials, point) if has_first else zero
-            high = spread(tile, t, point)
-            low = barrier - high
-            absolute = squares = zero
-            while i < stop:
-                n = min(lanes, stop - i)
-                z = entry = load(x, i, n)
-                if moving:
-                    prefetch(direction, i + ahead)
-                    d = load(direction, i, n)
-                    if has_first:
-                        store(first, i, n, d - radial * entry)
-                    z = a * entry + b * d
-                    if frozen:
-                        z = if_equal(entry, zero, zero, z)
-                kept = soft(z, low, high)
-                squares = squares + kept * kept
-                if final:
-                    store(x, i, n, kept)
+        def measure(z: Any, low: Any, high: Any, norms: Any) -> Any:
+            kept = soft(z, low, high)
+            return norms[0] + kept * kept, norms[1] + magnitude(kept)
+
+        n_bands, n_strands = bands(tile)
+        for band in range(n_bands):
+            for index in range(n_strands):
+                # Whole vectors end at `whole`, and get a loop with no masks.
+                point, i, stop, stride, lanes = strand(tile, band, index)
+                whole = stop - LANES if lanes == LANES else -1
+                if which == PRODUCTS:
+                    totals = zero, zero, zero, zero, zero
+                    while i <= whole:
+                        totals, i = multiply(i, LANES, totals), i + stride
+                    while i < stop:
+                        totals, i = multiply(i, min(lanes, stop - i), totals), i + stride
+                    collect(tile, sums[0], band, point, totals[0])
+                    collect(tile, sums[1], band, point, totals[1])
+                    collect(tile, sums[2], band, point, totals[2])
+                    if has_second:
+                        collect(tile, sums[3], band, point, totals[3])
+                        collect(tile, sums[4], band, point, totals[4])
+                    continue
+
+                high, norms = spread(tile, t, point), (zero, zero)
+                low = barrier - high
+                if which == MOVE:
+                    a, b = spread(tile, cosines, point), spread(tile, sines, point)
+                    radial = spread(tile, radials, point) if has_first else zero
+                    while i <= whole:
+                        norms = measure(move(i, LANES, a, b, radial), low, high, norms)
+                        i += stride
+                    while i < stop:
+                        z = move(i, min(lanes, stop - i), a, b, radial)
+                        norms, i = measure(z, low, high, norms), i + stride
+                elif which == MEASURE:
+                    while i < stop:
+                        z = load(x, i, min(lanes, stop - i))
+                        norms, i = measure(z, low, high, norms), i + stride
                 else:
-                    store(x, i, n, z)
-                    absolute = absolute + magnitude(kept)
-                i += stride
-            collect(tile, sums[0], band, point, squares)
-            if not final:
-                collect(tile, sums[1], band, point, absolute)
+                    factor = spread(tile, scale, point)
+                    while i < stop:
+                        n = min(lanes, stop - i)
+                        prefetch(x, i + ahead)
+                        store(x, i, n, soft(load(x, i, n), low, high) * factor)
+                        i += stride
+                    continue
+                collect(tile, sums[0], band, point, norms[0])
+                collect(tile, sums[1], band, point, norms[1])
 
-
-@routine
-def normalise(task: Any, tile: Tile, room: Any, thresholded: bool, like: Any) -> None:
-    """Threshold x, unless that is done, and scale it."""
-    _, _, _, t, scale, _ = room
-    x, ahead = pointer(task.x, like), lookahead(tile)
-    barrier = splat(-math.inf if task.nonnegative else 0.0, x)
-    n_bands, n_strands = bands(tile)
-    for band in range(n_bands):
-        for index in range(n_strands):
-            point, i, stop, stride, lanes = strand(tile, band, index)
-            high, factor = spread(tile, t, point), spread(tile, scale, point)
-            low = barrier - high
-            while i < stop:
-                n = min(lanes, stop - i)
-                prefetch(x, i + ahead)
-                z = load(x, i, n)
-                store(x, i, n, (z if thresholded else soft(z, low, high)) * factor)
-                i += stride
+    sweep.__qualname__ = f"sweep_{dtype}_{walk}_{moments}_{frozen}"  # one cache file each
+    return cached(numba.cfunc, sweep, numba.void(*[numba.int64] * 7))

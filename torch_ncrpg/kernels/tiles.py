@@ -1,73 +1,76 @@
 """Walking a tile of points, whether they are rows or columns.
 
-A tile is `(start, points, length, inner)`. With `inner == 1` its points are rows that follow one
-another; otherwise they are adjacent columns of a matrix `inner` wide. A strand is a run of
-vectors that share their coefficients: one row, a few rows of `LANES` columns, or all of a matrix
-so narrow that a vector holds several of its rows.
+A tile is `(start, points, length, inner, walk)`. Its points are `ROWS` that follow one another,
+adjacent `COLUMNS` of a matrix `inner` wide, or the columns of a matrix so `NARROW` that a vector
+holds several of its rows. A strand is a run of vectors that share their coefficients: one row, a
+few rows of `LANES` columns, or every `inner`-th vector of a narrow matrix.
 """
 
 from typing import Any
 
+import numpy as np
+
 from .compiler import routine
-from .records import WIDTH
+from .memory import pointer
+from .records import SCRATCH, SLOT, WIDTH
 from .simd import LANES, load, splat, store, total
 
-Tile = tuple[int, int, int, int]
+Tile = tuple[int, int, int, int, int]
+ROWS, COLUMNS, NARROW = range(3)
 
-_DEPTH = 8  # rows in a strand of columns
+_DEPTH = 4  # rows in a band of columns
+_NARROW_DEPTH = 32 * LANES
 
 
-@routine
-def _is_narrow(inner: int) -> bool:
-    return 1 < inner <= LANES // 2
+def walk_for(inner: int) -> int:
+    return ROWS if inner == 1 else NARROW if inner < LANES else COLUMNS
 
 
 @routine
 def point_range(outer: int, inner: int, share: tuple[float, float]) -> tuple[int, int]:
     """The points between two fractions of an array, cut where a tile may be cut."""
-    points, grain = outer * inner, inner if inner <= LANES // 2 else LANES
+    points, grain = outer * inner, min(inner, LANES)
     units = (points + grain - 1) // grain
     return int(share[0] * units) * grain, min(int(share[1] * units) * grain, points)
 
 
 @routine
-def tile_at(number: int, last: int, length: int, inner: int) -> Tile:
-    """The tile that begins with point `number`. Rows: as many as fit the first-level cache."""
+def tile_at(number: int, last: int, length: int, inner: int) -> tuple[int, int]:
+    """Where point `number` starts, and the points of its tile: of rows, what fits the L1 cache."""
     column = number % inner
     most = max(1, WIDTH // length) if inner == 1 else min(WIDTH, inner - column)
-    return (number - column) * length + column, min(most, last - number), length, inner
+    return (number - column) * length + column, min(most, last - number)
 
 
 @routine
-def line(tile: Tile, point: int) -> tuple[int, int, int]:
-    """Start, stop and stride of one point."""
-    start, _, length, inner = tile
-    start += point * length if inner == 1 else point
-    return start, start + length * inner, inner
+def line(task: Any, start: int, point: int) -> tuple[int, int, int]:
+    """Start, stop and stride of one point of the tile that begins at `start`."""
+    start += point * task.length if task.inner == 1 else point
+    return start, start + task.length * task.inner, task.inner
 
 
 @routine
 def bands(tile: Tile) -> tuple[int, int]:
     """The ranges to loop over: bands of rows, and strands in a band."""
-    _, points, length, inner = tile
-    if inner == 1:
+    _, points, length, _, walk = tile
+    if walk == ROWS:
         return 1, points
-    depth = _DEPTH * LANES if _is_narrow(inner) else _DEPTH
-    return max(1, (length + depth - 1) // depth), (points + LANES - 1) // LANES
+    if walk == NARROW:
+        return max(1, (length + _NARROW_DEPTH - 1) // _NARROW_DEPTH), points
+    return max(1, (length + _DEPTH - 1) // _DEPTH), (points + LANES - 1) // LANES
 
 
 @routine
 def strand(tile: Tile, band: int, index: int) -> tuple[int, int, int, int, int]:
     """A strand's first point, its start, stop and stride in memory, and its live lanes."""
-    start, points, length, inner = tile
-    if inner == 1:
+    start, points, length, inner, walk = tile
+    if walk == ROWS:
         start += index * length
         return index, start, start + length, LANES, LANES
-    if _is_narrow(inner):
-        lanes, depth = LANES // inner * inner, _DEPTH * LANES
-        stop = start + min(length, (band + 1) * depth) * inner
-        return 0, start + band * depth * inner, stop, lanes, lanes
     point = index * LANES
+    if walk == NARROW:
+        stop = start + min(length, (band + 1) * _NARROW_DEPTH) * inner
+        return point, start + band * _NARROW_DEPTH * inner + point, stop, inner * LANES, LANES
     lanes = min(LANES, points - point)
     start += band * _DEPTH * inner + point
     rows = min(_DEPTH, length - band * _DEPTH)
@@ -77,17 +80,19 @@ def strand(tile: Tile, band: int, index: int) -> tuple[int, int, int, int, int]:
 @routine
 def lookahead(tile: Tile) -> int:
     """The distance to the entries that will be wanted next."""
-    return tile[1] * tile[2] if tile[3] == 1 else _DEPTH * tile[3]
+    _, points, length, inner, walk = tile
+    return points * length if walk == ROWS else _DEPTH * inner
 
 
 @routine
 def spread(tile: Tile, values: Any, point: int) -> Any:
     """Per-point values as a vector that lines up with a strand."""
-    inner = tile[3]
-    if inner == 1:
+    _, _, _, inner, walk = tile
+    if walk == ROWS:
         return splat(values[point], values)
-    if _is_narrow(inner):
-        for lane in range(inner, LANES):
+    if walk == NARROW:
+        point %= inner
+        for lane in range(inner, point + LANES):
             values[lane] = values[lane - inner]
     return load(values, point, LANES)
 
@@ -95,15 +100,28 @@ def spread(tile: Tile, values: Any, point: int) -> Any:
 @routine
 def collect(tile: Tile, sums: Any, band: int, point: int, vector: Any) -> None:
     """Add a strand's partial sums to those of its points."""
-    inner = tile[3]
-    if inner == 1:
+    _, _, _, inner, walk = tile
+    if walk == ROWS:
         sums[point] = total(vector)
-    elif _is_narrow(inner):
+    elif walk == NARROW:
         store(sums, LANES, LANES, vector)
-        for column in range(inner):
-            value = sums[column] if band else 0.0
-            for row in range(LANES // inner):
-                value += sums[LANES + row * inner + column]
-            sums[column] = value
+        if band == point == 0:
+            store(sums, 0, LANES, splat(0.0, sums))
+        column = point % inner
+        for lane in range(LANES):
+            sums[column] += sums[LANES + lane]
+            column = column + 1 if column + 1 < inner else 0
     else:
         store(sums, point, LANES, load(sums, point, LANES) + vector if band else vector)
+
+
+@routine
+def room_at(scratch: int, rank: int, like: Any) -> Any:
+    """Per point: this thread's sums; then the crew's factors, xi, thresholds, scales, statuses."""
+    own, shared = scratch + rank * SCRATCH, scratch + 5 * SLOT
+    a, b, c = pointer(own, like), pointer(own + SLOT, like), pointer(own + 2 * SLOT, like)
+    sums = a, b, c, pointer(own + 3 * SLOT, like), pointer(own + 4 * SLOT, like)
+    a, b, c = pointer(shared, like), pointer(shared + SLOT, like), pointer(shared + 2 * SLOT, like)
+    t, scale = pointer(shared + 3 * SLOT, like), pointer(shared + 4 * SLOT, like)
+    xi, status = pointer(shared + 5 * SLOT, 0.0), pointer(shared + 6 * SLOT, np.int8(0))
+    return sums, (a, b, c), xi, t, scale, status

@@ -13,7 +13,7 @@ from . import shards
 from .base import Group, ProximalOptimizer
 from .block import CURE, Block
 from .options import check_group
-from .plan import Entry, Plan
+from .plan import Entry, Plan, without_overrides
 from .rule import Rule, State, arrive, motion
 from .skips import all_finite, can_read
 from .state import conformed
@@ -93,20 +93,19 @@ class GradientOptimizer(ProximalOptimizer):
         if torch.compiler.is_compiling():
             return self._advance_compiled()
         rules, plan = self._checked_rules(), self._plan
-        key = [
-            (
-                rule.fused,
-                rule.first_key,
-                _structure(group),
-                [id(p) for p in group["params"] if p.grad is not None],
-            )
-            for rule, group in zip(rules, self.param_groups, strict=True)
-        ]
-        if plan is None or plan.key != key or not plan.is_ready(rules, self.state):
-            if self._is_probe():
-                return None
-            return self._advance_anew(rules, key)
-        self._run(plan, rules, self.state)
+        with without_overrides():
+            key = [
+                (
+                    (rule.fused, rule.frozen, rule.moments, _structure(group)),
+                    [id(p) for p in group["params"] if p.grad is not None],
+                )
+                for rule, group in zip(rules, self.param_groups, strict=True)
+            ]
+            ready = plan is not None and plan.key == key and plan.is_ready(rules, self.state)
+        if ready:
+            self._run(plan, rules, self.state)
+        elif not self._is_probe():
+            self._advance_anew(rules, key)
         return None
 
     def _advance_anew(self, rules: list[Rule], key: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels import Batch
+from ..kernels import Batch, Options, Variant
 from ..manifolds.euclidean import Flat
 from ..manifolds.oblique import Spherical
 from .block import Block
@@ -57,24 +57,37 @@ def kernel_for(block: Block) -> Kernel | None:
     return kind, _DTYPES[param.dtype], (a, b, c)
 
 
-def describe(task: Any, block: Block, rule: Rule) -> Tensor | None:
-    """Write the block's options into a task. Keep the result alive: the task points into it."""
+def variant_of(block: Block, rule: Rule, layout: tuple[int, int, int]) -> Variant:
     h: Any = block.regularizer
-    weight, weights = 0.0 if h is None else h.weight, None
-    if isinstance(weight, Tensor):
+    return Variant(layout, rule.moments, bool(h and rule.frozen), bool(h and h._nonnegative))
+
+
+def options_of(block: Block, rule: Rule) -> Options:
+    h: Any = block.regularizer
+    weight = 0.0 if h is None else 1.0 if h._varies else h.weight
+    decay = rule.decay if block.geometry.is_flat else 0.0
+    return Options(
+        lr=rule.lr,
+        weight=weight * rule.scale,
+        beta1=rule.beta1,
+        beta2=rule.beta2 or 0.0,
+        eps=rule.eps,
+        floor=0.0 if rule.beta2 is None else floor_of(block, rule, 1),
+        revival=revival_of(block, rule) if rule.moments else 1.0,
+        decay=0.0 if rule.decoupled else decay,
+        shrink=rule.lr * decay if rule.decoupled else 0.0,
+    )
+
+
+def attach_weights(task: Any, block: Block) -> Tensor | None:
+    """Point a task at the weights of its points, if they differ. Keep the result alive."""
+    h: Any = block.regularizer
+    weights = None
+    if h is not None and h._varies:
         dims = {d % block.param.ndim for d in block.geometry.dims}
         shape = [1 if d in dims else size for d, size in enumerate(block.param.shape)]
-        weight, weights = 1.0, h._weights(block.param).expand(shape).contiguous()
-    decay = rule.decay if block.geometry.is_flat else 0.0
+        weights = h._weights(block.param).expand(shape).contiguous()
     task["weights"] = 0 if weights is None else weights.data_ptr()
-    task["nonnegative"] = h is not None and h._nonnegative
-    task["frozen"] = rule.frozen and h is not None
-    task["lr"], task["weight"] = rule.lr, weight * rule.scale
-    task["decay"], task["shrink"] = (0.0, rule.lr * decay) if rule.decoupled else (decay, 0.0)
-    if rule.first_key:
-        task["beta1"], task["revival"] = rule.beta1, revival_of(block, rule)
-    if rule.beta2 is not None:
-        task["beta2"], task["eps"], task["floor"] = rule.beta2, rule.eps, floor_of(block, rule, 1)
     return weights
 
 
@@ -83,9 +96,10 @@ class FusedStep:
 
     def __init__(self, block: Block, kernel: Kernel, rule: Rule) -> None:
         kind, dtype, layout = kernel
-        self._batch = Batch(kind, dtype, [layout])
+        self._batch = Batch(kind, dtype, [variant_of(block, rule, layout)])
+        self._batch.options[0] = options_of(block, rule)
         self._task = self._batch.tasks[0]
-        self._weights = describe(self._task, block, rule)
+        self._weights = attach_weights(self._task, block)
         self._weight = float(self._task["weight"])
         self._like = block.param.detach()
         self._strides = self._like.stride()

@@ -12,8 +12,11 @@ from torch import Tensor
 
 from ..kernels import Batch, Outcome
 from .block import Block
-from .fused import describe, kernel_for
+from .fused import attach_weights, kernel_for, options_of, variant_of
 from .rule import Rule, State
+
+# Looking for `__torch_function__` triples the cost of reading a ManifoldParameter's attributes.
+without_overrides = torch._C.DisableTorchFunctionSubclass
 
 
 class Entry(NamedTuple):
@@ -27,7 +30,7 @@ class _Fused:
     def __init__(self, batch: Batch, entries: list[Entry], rules: list[Rule], states: Any) -> None:
         self.batch, self.entries = batch, entries
         self.params = [block.param for block, _ in entries]
-        self.penalised = [block.regularizer for block, _ in entries if block.regularizer]
+        self.penalised: list[Any] = [block.regularizer for block, _ in entries if block.regularizer]
         self.watched = [
             p for p, e in zip(self.params, entries, strict=True) if not e.block.geometry.is_flat
         ]
@@ -56,21 +59,23 @@ class _Fused:
 
     def configure(self, rules: list[Rule]) -> bool:
         """Pass on options that have changed. False if a weight has become one for torch."""
-        weights = [h._weight for h in self.penalised]  # type: ignore[attr-defined]
-        plain = Tensor not in map(type, weights)
-        if not plain or self.options != (rules, weights):
-            if not plain and not all(kernel_for(block) for block, _ in self.entries):
+        weights = [h._weight for h in self.penalised]
+        varying = Tensor in map(type, weights)
+        if varying or self.weights:
+            if not all(kernel_for(block) for block, _ in self.entries):
                 return False
-            self.weights = [
-                describe(task, block, rules[group])
-                for task, (block, group) in zip(self.batch.tasks, self.entries, strict=True)
-            ]
-            self.options = (rules, weights) if plain else None
+            pairs = zip(self.batch.tasks, self.entries, strict=True)
+            attached = [attach_weights(task, block) for task, (block, _) in pairs]
+            self.weights = attached if varying else []
+        if varying or self.options != (rules, weights):
+            self.batch.options[:] = [options_of(block, rules[g]) for block, g in self.entries]
+            self.options = None if varying else (rules, weights)
         return True
 
     def attach_gradients(self) -> list[Tensor]:
         """Point the tasks at the gradients, or at copies laid out as the parameters are."""
-        grads: list[Any] = [p.grad for p in self.params]
+        with without_overrides():
+            grads: list[Any] = [p.grad for p in self.params]
         if self.layouts != [(g.shape, g.is_sparse or g.stride(), g.dtype) for g in grads]:
             grads = [
                 torch.empty_like(e.block.point()).copy_(e.block.gradient()) for e in self.entries
@@ -90,10 +95,11 @@ class Plan:
                 self.unfused.append(entry)
             else:
                 kind, dtype, layout = kernel
-                sorted_out[kind, dtype, Batch.shares_points(layout)].append((entry, layout))
+                variant = variant_of(entry.block, rules[entry.group], layout)
+                sorted_out[kind, dtype, Batch.shares_points(layout)].append((entry, variant))
         self.fused = [
             _Fused(
-                Batch(kind, dtype, [x for _, x in members]), [e for e, _ in members], rules, states
+                Batch(kind, dtype, [v for _, v in members]), [e for e, _ in members], rules, states
             )
             for (kind, dtype, _), members in sorted_out.items()
         ]
@@ -103,14 +109,15 @@ class Plan:
 
     def run_kernels(self) -> Outcome:
         """Step every fused block; or none, if a gradient is not finite."""
-        threads, outcome, alive = torch.get_num_threads(), Outcome.FINE, []
-        for part in self.fused:
-            alive.append(part.attach_gradients())
+        threads, outcome = torch.get_num_threads(), Outcome.FINE
+        _alive = [part.attach_gradients() for part in self.fused]
+        for part in self.fused[1:]:
             if part.batch.scan(threads):
                 return Outcome.NOT_FINITE
-        for part in self.fused:
-            outcome = part.batch.step(threads) or outcome
-            part.batch.count()
+        for index, part in enumerate(self.fused):
+            outcome = part.batch.step(threads, scan=index == 0) or outcome
+            if outcome is Outcome.NOT_FINITE:
+                break
             torch.autograd.graph.increment_version(part.params)
             part.versions = [version + 1 for version in part.versions]
         return outcome

@@ -32,6 +32,10 @@ class Rule(NamedTuple):
     eps: float = 0.0
 
     @property
+    def moments(self) -> int:
+        return 2 if self.beta2 is not None else 1 if self.beta1 else 0
+
+    @property
     def first_key(self) -> str | None:
         if self.beta2 is not None:
             return "exp_avg"
