@@ -6,7 +6,9 @@ import torch
 
 from ..report import options
 
-NAMES = ("steps", "solver", "accuracy", "peers", "scaling", "first_use")
+BENCHMARKS = ("steps", "solver", "accuracy", "peers", "scaling", "first_use")
+EXPERIMENTS = ("sparse_pca", "grassmann", "recovery")
+NAMES = BENCHMARKS + EXPERIMENTS
 
 parser = options(__doc__, "benchmarks")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
@@ -17,4 +19,5 @@ if unknown := set(args.names) - set(NAMES):
 print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
 for name in args.names or NAMES:
     torch.manual_seed(0)
-    importlib.import_module(f".{name}", __package__).run(args.size, args.output)
+    folder = "paper" if name in EXPERIMENTS else "benchmarks"
+    importlib.import_module(f"examples.{folder}.{name}").run(args.size, args.output)

@@ -16,7 +16,7 @@ from torch_ncrpg import L1, NCRPG, NCRPGAdam, Oblique
 from torch_ncrpg.nn import SparseLinear
 
 from ..report import table
-from .timing import Contender, race
+from .timing import Contender, allocated, race
 
 LR, WEIGHT = 1e-3, 1e-4
 
@@ -88,15 +88,12 @@ def memory(size: str) -> None:
     kinds = {"NCRPG": NCRPG, "NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
     for name, kind in (kinds | {"RiemannianAdam": RiemannianAdam}).items():
         step: Any = stepper(kind, 1, shape, "rows").call
-        step()
-        with torch.profiler.profile(profile_memory=True) as profile:
-            step()
-        allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+        made = allocated(step)
         (state,) = step.__self__.state.values()
         kept = sum(value.nbytes for value in state.values() if torch.is_tensor(value))
         unit = 4 * shape[0] * shape[1]
         rows.append(
-            {"optimizer": name, "state": f"{kept / unit:.3f}", "allocated": allocated / unit}
+            {"optimizer": name, "state": f"{kept / unit:.3f}", "allocated": f"{made / unit:.3f}"}
         )
     table(f"State, and allocations in one step, in units of a {shape} parameter", rows)
 

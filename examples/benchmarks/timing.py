@@ -1,9 +1,11 @@
-"""Timing several things side by side."""
+"""Measuring several things side by side."""
 
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import torch
 
 SECONDS = {"tiny": 0.0, "quick": 0.4, "full": 1.5}  # for each contender
 
@@ -37,3 +39,11 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = call()
         seconds.append(time.perf_counter() - began)
     return result, statistics.median(seconds)
+
+
+def allocated(call: Callable[[], Any]) -> int:
+    """The bytes that torch allocates in one call, after a first."""
+    call()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    return sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())

@@ -1,6 +1,8 @@
 """The paper's regularised mean of subspaces: python -m examples.paper.grassmann"""
 
 import math
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pymanopt
@@ -20,8 +22,9 @@ PAPER = {
     (100, 20): (35, 6),
     (200, 40): (34, 5),
 }
-WEIGHT, DELTA, RADIUS = 0.5, 0.01, math.pi / (2 * math.sqrt(2))
+WEIGHT, RADIUS = 0.5, math.pi / (2 * math.sqrt(2))
 MANIFOLD = Grassmann()
+DELTAS = tuple(k / 100 for k in range(1, 101))
 
 
 def scatter(centre: Tensor, count: int) -> Tensor:
@@ -32,19 +35,24 @@ def scatter(centre: Tensor, count: int) -> Tensor:
     return MANIFOLD.expmap(centre, torch.where(lengths < RADIUS, 1, shorter) * tangents)
 
 
-def make_problem(n: int, rank: int, count: int) -> tuple[Problem, Tensor, float]:
-    """The problem, its data, and the constant step that the theory guarantees."""
+def make_problem(n: int, rank: int, count: int) -> tuple[Problem, Tensor, theory.Bounds]:
+    """The problem, its data, and the bounds that the theory asks for."""
     torch.manual_seed(0)
     centre = MANIFOLD.projx(torch.randn(n, rank, dtype=torch.float64))
-    data, (anchor, start) = scatter(centre, count), scatter(centre, 2)
-    penalty = Distance(WEIGHT, anchor)
+    data, (start,), anchors = scatter(centre, count), scatter(centre, 1), scatter(centre, 5)
+    # An anchor within WEIGHT of the mean would itself be the answer.
+    penalty = Distance(WEIGHT, anchors[MANIFOLD.dist(centre, anchors).argmax()])
 
     def cost(x: Tensor) -> Tensor:
         return MANIFOLD.dist2(x, data).mean() / 2
 
     bounds = theory.estimate_bounds(cost, penalty, MANIFOLD, scatter(centre, 100))
-    step = theory.constant_step(MANIFOLD, 1.0, bounds, delta=DELTA)
-    return Problem(cost, penalty, MANIFOLD, start), data, step
+    return Problem(cost, penalty, MANIFOLD, start), data, bounds
+
+
+def longest_step(bounds: theory.Bounds, deltas: Sequence[float]) -> tuple[float, float]:
+    """The longest guaranteed step, and its delta. The guarantee holds for any delta."""
+    return max((theory.constant_step(MANIFOLD, 1.0, bounds, delta=d), d) for d in deltas)
 
 
 def pymanopt_cost(x: Tensor, data: Tensor) -> tuple[float, np.ndarray]:
@@ -63,12 +71,12 @@ def certificate(x: Tensor, data: Tensor, anchor: Tensor) -> float:
     return float(np.linalg.norm(gradient - WEIGHT * toward / distance))
 
 
-def main() -> None:
-    args = options(__doc__, "paper").parse_args()
-    search = Backtracking(sufficient_decrease=theory.zeta_delta(MANIFOLD, delta=DELTA) / 4)
+def run(size: str, output: Path, deltas: Sequence[float] = DELTAS) -> None:
     rows, results = [], {}
-    for n, rank in list(PAPER)[: {"tiny": 1, "quick": 3, "full": 5}[args.size]]:
-        problem, data, step = make_problem(n, rank, 30 if args.size == "tiny" else 1000)
+    for n, rank in list(PAPER)[: {"tiny": 1, "quick": 3, "full": 5}[size]]:
+        problem, data, bounds = make_problem(n, rank, 30 if size == "tiny" else 1000)
+        step, delta = longest_step(bounds, deltas)
+        search = Backtracking(sufficient_decrease=theory.zeta_delta(MANIFOLD, delta=delta) / 4)
         problem.solve(max_iter=3)  # compiles the kernels
         constant = problem.solve(method="constant", lr=step)
         searched = problem.solve(method="backtracking", lr=1.0, line_search=search)
@@ -79,6 +87,7 @@ def main() -> None:
         rows.append(
             {
                 "manifold": f"Gr({n}, {rank})",
+                "delta": delta,
                 "step": step,
                 "constant": f"{constant.iterations} ({paper[0]})",
                 "backtracking": f"{searched.iterations} ({paper[1]})",
@@ -86,15 +95,17 @@ def main() -> None:
                 "seconds": ", ".join(f"{run.seconds:.2f}" for run in runs.values()),
                 "objective": f"{constant.objective:.4f}",
                 "spread": max(objectives) - min(objectives),
-                "to anchor": float(MANIFOLD.dist(constant.x, anchor).round(decimals=12)),
                 "certificate": max(certificate(run.x, data, anchor) for run in runs.values()),
             }
         )
     table("Iterations, with the paper's in brackets", rows)
-    save(size_figure({"Grassmann mean": results}, "n"), args.output / "grassmann_sizes.png")
+    save(size_figure({"Grassmann mean": results}, "n"), output / "grassmann_sizes.png")
     figure = convergence_figure(runs, f"Grassmann mean on Gr({n}, {rank})")
-    save(figure, args.output / "grassmann_convergence.png")
+    save(figure, output / "grassmann_convergence.png")
 
 
 if __name__ == "__main__":
-    main()
+    parser = options(__doc__, "paper")
+    parser.add_argument("--delta", type=float, help="by default, the one with the longest step")
+    args = parser.parse_args()
+    run(args.size, args.output, [args.delta] if args.delta else DELTAS)

@@ -1,6 +1,7 @@
 """The paper's row-sparse low-rank recovery: python -m examples.paper.recovery"""
 
 import math
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -37,12 +38,11 @@ def make_problem(m: int, n: int, rank: int, rows: int, measurements: int) -> tup
     return Problem(cost, L12(WEIGHT), manifold, start), truth
 
 
-def main() -> None:
-    args = options(__doc__, "paper").parse_args()
+def run(size: str, output: Path) -> None:
     rows, results = [], {}
-    for rank in PAPER if args.size == "full" else [1]:
+    for rank in PAPER if size == "full" else [1]:
         measurements, paper = PAPER[rank]
-        sizes = (12, 6, 1, 3, 150) if args.size == "tiny" else (500, 100, rank, 10, measurements)
+        sizes = (12, 6, 1, 3, 150) if size == "tiny" else (500, 100, rank, 10, measurements)
         problem, truth = make_problem(*sizes)
         problem.solve(max_iter=3)  # compiles the kernels
         search = Backtracking(sufficient_decrease=0.1)
@@ -53,27 +53,28 @@ def main() -> None:
             "RADMM": problem.baseline(RADMM, lr=STEP),
         }
         results[rank] = {name: [run] for name, run in runs.items()}
-        for name, run in runs.items():
-            found = problem.manifold.to_dense(run.x)
+        for name, own in runs.items():
+            found = problem.manifold.to_dense(own.x)
             rows.append(
                 {
                     "rank": rank,
                     "method": name,
-                    "converged": run.converged,
-                    "iterations": f"{run.iterations:,}"
+                    "converged": own.converged,
+                    "iterations": f"{own.iterations:,}"
                     + (f" ({paper[name]:,})" if name in paper else ""),
-                    "calls": run.evaluations,
-                    "seconds": run.seconds,
+                    "calls": own.evaluations,
+                    "seconds": own.seconds,
                     "error": f"{(found - truth).norm():.1e}",
                     "nonzero rows": int(found.any(1).sum()),
                     "largest false row": f"{found[~truth.any(1)].norm(dim=1).max():.1g}",
                 }
             )
     table("Recovery, with the paper's iterations in brackets", rows)
-    save(size_figure({"Recovery": results}, "rank"), args.output / "recovery_sizes.png")
+    save(size_figure({"Recovery": results}, "rank"), output / "recovery_sizes.png")
     figure = convergence_figure(runs, f"Recovery at rank {rank}")
-    save(figure, args.output / "recovery_convergence.png")
+    save(figure, output / "recovery_convergence.png")
 
 
 if __name__ == "__main__":
-    main()
+    args = options(__doc__, "paper").parse_args()
+    run(args.size, args.output)

@@ -2,7 +2,8 @@
 
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +77,17 @@ class Problem:
             objectives.append(loss.item() + penalty.item())
             mappings.append(optimizer.stationarity)
         return Run(x.detach(), objectives, mappings, calls, seconds, mappings[-1] <= TOLERANCE)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For matrices too small to share: a second thread only adds noise."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def mean(runs: Sequence[Run], field: str) -> float:

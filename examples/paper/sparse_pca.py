@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import partial
+from pathlib import Path
 
 import torch
 
@@ -9,7 +10,7 @@ from torch_ncrpg import L1, Oblique
 from torch_ncrpg.baselines import RPG, ManPG
 
 from ..report import options, save, table
-from .runs import Problem, Run, convergence_figure, mean, size_figure
+from .runs import Problem, Run, convergence_figure, mean, one_thread, size_figure
 
 #: The authors' means of ten runs: constant and backtracking iterations, objective, zeros.
 PAPER = {
@@ -23,18 +24,20 @@ PAPER = {
     (1.0, 200): (6_572, 510, 25.44, 0.979),
     (1.0, 300): (500, 26, 24.83, 0.997),
 }
-CASES = {"tiny": [(1.0, 300)], "quick": [(0.5, 100), (1.0, 100), (1.0, 300)], "full": list(PAPER)}
+CASES = {"tiny": [(1.0, 300)], "quick": [(0.5, 100), (1.0, 300)], "full": list(PAPER)}
 
 
-def make_problem(weight: float, n: int, seed: int) -> tuple[Problem, float]:
+def make_problem(
+    weight: float, n: int, seed: int, dtype: torch.dtype = torch.float64
+) -> tuple[Problem, float]:
     """Random data and a random start; and the step `1 / L`."""
     torch.manual_seed(seed)
     data = torch.randn(20, n, dtype=torch.float64)
     data = (data - data.mean(0)) / data.std(0)
     gram = data.T @ data
-    gram *= 10 / gram.norm()
+    gram = (10 * gram / gram.norm()).to(dtype)
     target = torch.linalg.eigvalsh(gram).flip(0)[:5].diag()
-    start = Oblique().projx(torch.randn(n, 5, dtype=torch.float64))
+    start = Oblique().projx(torch.randn(n, 5, dtype=torch.float64)).to(dtype)
 
     def cost(x: torch.Tensor) -> torch.Tensor:
         return (x.T @ gram @ x - target).square().sum() / 2
@@ -90,31 +93,31 @@ def report(results: dict[tuple[float, int], dict[str, list[Run]]]) -> None:
     table("Over all cases, from the same starts", rows)
 
 
-def main() -> None:
-    parser = options(__doc__, "paper")
-    parser.add_argument("--runs", type=int, help="data sets and starts per case; 5 with --full")
-    parser.add_argument("--baseline-runs", type=int, default=1, help="those RPG and ManPG get")
-    args = parser.parse_args()
-    torch.set_num_threads(1)  # the matrices are too small to share
+@one_thread()
+def run(size: str, output: Path, seeds: int | None = None, baseline_seeds: int = 1) -> None:
     make_problem(1.0, 20, 0)[0].solve()  # compiles the kernels
     results: dict[tuple[float, int], dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for weight, n in CASES[args.size]:
-        for seed in range(args.runs or (5 if args.size == "full" else 1)):
+    for weight, n in CASES[size]:
+        for seed in range(seeds or (5 if size == "full" else 1)):
             for name, method in methods(*make_problem(weight, n, seed)).items():
-                if seed < args.baseline_runs or name not in ("RPG", "ManPG"):
+                if seed < baseline_seeds or name not in ("RPG", "ManPG"):
                     results[weight, n][name].append(method())
     report(results)
 
     panels: dict[str, dict[float, dict[str, list[Run]]]] = defaultdict(dict)
     for (weight, n), runs in results.items():
-        shared = {name: own[: args.baseline_runs] for name, own in runs.items()}
+        shared = {name: own[:baseline_seeds] for name, own in runs.items()}
         panels[f"weight {weight}"][n] = shared
-    save(size_figure(panels, "n"), args.output / "sparse_pca_sizes.png")
-    case = (0.5, 100) if (0.5, 100) in results else CASES[args.size][0]
+    save(size_figure(panels, "n"), output / "sparse_pca_sizes.png")
+    case = (0.5, 100) if (0.5, 100) in results else CASES[size][0]
     first = {name: runs[0] for name, runs in results[case].items()}
     figure = convergence_figure(first, "Sparse PCA, weight {}, n = {}".format(*case))
-    save(figure, args.output / "sparse_pca_convergence.png")
+    save(figure, output / "sparse_pca_convergence.png")
 
 
 if __name__ == "__main__":
-    main()
+    parser = options(__doc__, "paper")
+    parser.add_argument("--runs", type=int, help="data sets and starts per case; 5 with --full")
+    parser.add_argument("--baseline-runs", type=int, default=1, help="those RPG and ManPG get")
+    args = parser.parse_args()
+    run(args.size, args.output, args.runs, args.baseline_runs)
