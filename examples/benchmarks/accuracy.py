@@ -109,7 +109,7 @@ def pruned(trial: Trial, lr: float, share: float) -> dict[str, list[float]]:
 
 def revival(seeds: int, steps: int) -> None:
     rows = []
-    for rate in (1.0, 0.1):
+    for rate in (1.0, 0.1, 0.03):
         sizes = []
         for trial in (Trial(seed, steps) for seed in range(seeds)):
             model = sparsify(trial.model, l1=2e-4)

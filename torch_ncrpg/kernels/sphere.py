@@ -77,7 +77,7 @@ def _aim(task: Any, start: int, number: int, mine: Any, sizes: Any, room: Any, l
         if not abs(xx - 1.0) < 5e-6:
             on_sphere &= abs(xx - 1.0) < 0.021
             inverse_norm = 1.0 / math.sqrt(xx) if xx > 0.0 else 0.0
-        radial, rate = xd * inverse_norm**2, 1.0
+        radial, rate = xd * inverse_norm * inverse_norm, 1.0
         if task.second:
             xg, gg = sums[3][p] * inverse_norm, np.float64(sums[4][p])
             square = gg - xg * xg
@@ -118,7 +118,7 @@ def _refine(length: int, mine: Any, room: Any, eps: float) -> None:
         t[p] += change
         if shift < 0.25 * eps and shift * rate < eps * eps:
             status[p] = _SETTLED
-            scale[p] = inverse_norm * (1.0 + change * absolute * inverse_norm**2)
+            scale[p] = inverse_norm * (1.0 + change * absolute / squares)
 
 
 @routine

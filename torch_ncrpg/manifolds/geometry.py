@@ -36,7 +36,11 @@ def sum_over(x: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 
 def norm_over(x: Tensor, dims: tuple[int, ...]) -> Tensor:
-    return torch.linalg.vector_norm(x, dim=dims, keepdim=True) if dims else x.abs()
+    if not dims:
+        return x.abs()
+    if dims[-1] not in (-1, x.ndim - 1) and x.is_cpu and not x.requires_grad:
+        return (x * x).sum(dims, keepdim=True).sqrt_()  # vector_norm is slow down columns
+    return torch.linalg.vector_norm(x, dim=dims, keepdim=True)
 
 
 @describes(geoopt.Manifold)
@@ -52,6 +56,7 @@ class Geometry:
     curvature: tuple[float, float] | None = None
     #: Whether projecting onto the next tangent space is all the transport there is.
     transports_by_projection = False
+    has_unit_points = False
     is_flat = False
 
     def __init__(self, manifold: Any) -> None:

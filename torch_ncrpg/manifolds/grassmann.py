@@ -30,6 +30,18 @@ def _sinc_of_root(square: Tensor) -> Tensor:
     return torch.where(square < 1e-5, series, (square.clamp_min(1e-5).sqrt() / math.pi).sinc())
 
 
+def _decompose(overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """An SVD, in any order. `eigh` is twice as fast, and as accurate unless a cosine is small."""
+    if not overlap.is_cpu or overlap.ndim == 2 or torch.compiler.is_compiling():
+        return torch.linalg.svd(overlap)
+    squares, right = torch.linalg.eigh(overlap.mT @ overlap)
+    cosines, right = squares.sqrt(), right.mT
+    left = overlap @ right.mT / cosines[..., None, :]
+    if (hard := (squares < 0.1).any(-1)).any():
+        left[hard], cosines[hard], right[hard] = torch.linalg.svd(overlap[hard])
+    return left, cosines, right
+
+
 class _SquaredDistance(torch.autograd.Function):
     """The sum of the squared principal angles. Its gradient is `-2 log`."""
 
@@ -37,7 +49,7 @@ class _SquaredDistance(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, y: Tensor) -> Tensor:
         x = x - x @ minus_identity(x.mT @ x) / 2  # so that drift in x is no angle
         overlap = x.mT @ y
-        left, cosines, right = torch.linalg.svd(overlap)
+        left, cosines, right = _decompose(overlap)
         outside = (y - x @ overlap) @ right.mT
         ctx.save_for_backward(x, y, overlap, left, cosines, right, outside)
         return torch.atan2(outside.square().sum(-2).sqrt(), cosines).square().sum(-1)

@@ -41,7 +41,7 @@ def _project(x: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 def _exp(x: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
     angle = norm_over(u, dims)
-    return torch.addcmul(x * angle.cos(), u, torch.sinc(angle / math.pi))
+    return (x * angle.cos()).addcmul_(u, torch.sinc(angle / math.pi))
 
 
 def _log(x: Tensor, y: Tensor, dims: tuple[int, ...]) -> Tensor:
@@ -122,7 +122,7 @@ class Oblique(ProjectedManifold):
 class _Round(Geometry):
     curvature = (0.0, 1.0)
     transports_by_projection = True
-    has_geodesics = True
+    has_geodesics = has_unit_points = True
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return sum_over(u * v, self.dims)

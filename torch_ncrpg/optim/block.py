@@ -92,12 +92,14 @@ class Block:
 
     def gradient(self) -> Tensor:
         """The Euclidean gradient that autograd left."""
-        if self.param.grad is not None and self.param.grad.layout != torch.strided:
+        grad, dtype = self.param.grad, self.param.dtype
+        if grad is not None and grad.layout != torch.strided:
             raise ValueError(
                 f"{self.name} has a sparse gradient, but a prox acts on the whole parameter. "
                 "Build the layer with sparse=False."
             )
-        return widened(shards.local_gradient(self.param).to(self.param.dtype))
+        own = shards.local_gradient(self.param)
+        return widened(own if own.dtype == dtype else own.to(dtype))
 
     def penalty(self, x: Tensor) -> Tensor:
         assert self.regularizer is not None

@@ -1,5 +1,6 @@
 """One step without a line search, over all parameters or none."""
 
+import contextlib
 import operator
 import warnings
 from typing import Any
@@ -132,12 +133,7 @@ class GradientOptimizer(ProximalOptimizer):
         if not plan.unfused:
             outcome = plan.run_kernels()
         else:
-            with (
-                torch.no_grad(),
-                torch.autocast(
-                    plan.unfused[0].block.param.device.type.replace("meta", "cpu"), enabled=False
-                ),
-            ):
+            with torch.no_grad(), _without_autocast(plan.unfused[0].block.param):
                 for block, g in plan.unfused:
                     block.verify()
                     states[block.param].update(conformed(states[block.param], block, rules[g]))
@@ -193,17 +189,23 @@ class GradientOptimizer(ProximalOptimizer):
             self._skips.note(finite)
         for (block, g), (y, moments) in zip(entries, results, strict=True):
             param, state, lr = block.param, states[block.param], rules[g].lr
-            good = finite.to(param.device)
+            good = None if sure else finite.to(param.device)
             for key, value in moments.items():
-                _write(state[key], value, None if sure else good)
-            state["step"].add_(good)
+                _write(state[key], value, good)
+            state["step"].add_(1 if good is None else good)
             if y is not None:
-                moving = good & (lr != 0) if isinstance(lr, Tensor) else good
-                _write(param, y, None if sure else moving)
+                held_back = good is not None and isinstance(lr, Tensor)
+                _write(param, y, good & (lr != 0) if held_back else good)
                 if not torch.compiler.is_compiling():
                     block.note_step(y)
         for g, scale in scales.items():
             self.param_groups[g]["penalty_scale"] = scale
+
+
+def _without_autocast(param: Tensor) -> contextlib.AbstractContextManager[Any]:
+    device = param.device.type
+    active = device != "meta" and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if active else contextlib.nullcontext()
 
 
 def _write(target: Tensor, value: Tensor, condition: Tensor | None) -> None:

@@ -100,20 +100,17 @@ class FusedStep:
         self._batch.options[0] = options_of(block, rule)
         self._task = self._batch.tasks[0]
         self._weights = attach_weights(self._task, block)
-        self._weight = float(self._task["weight"])
         self._like = block.param.detach()
         self._strides = self._like.stride()
 
     def _laid_out(self, tensor: Tensor) -> Tensor:
         return torch.empty_like(self._like).copy_(tensor)
 
-    def __call__(self, x: Tensor, grad: Tensor, lr: float, step: float) -> Tensor:
-        """`prox` with `step`, after a move of `-lr * grad`."""
+    def __call__(self, x: Tensor, grad: Tensor, step: float) -> Tensor:
         y = x.clone() if x.stride() == self._strides else self._laid_out(x)
         if grad.stride() != self._strides or grad.dtype != y.dtype:
             grad = self._laid_out(grad)
         task = self._task
-        task["x"], task["grad"], task["lr"] = y.data_ptr(), grad.data_ptr(), lr
-        task["weight"] = self._weight * (step / lr)
+        task["x"], task["grad"], task["lr"] = y.data_ptr(), grad.data_ptr(), step
         self._batch.step(torch.get_num_threads())
         return y

@@ -62,7 +62,7 @@ class NCRPG(GradientOptimizer):
         penalty_schedule: Callable[[int], float] | None = None,
         sparsity: float | None = None,
         sparsity_steps: int = 100,
-        revival: float = 0.1,
+        revival: float = 0.03,
         fused: bool = True,
     ) -> None:
         if not isinstance(line_search, Backtracking | None):

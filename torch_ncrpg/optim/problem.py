@@ -42,7 +42,7 @@ class Iterate:
     def size(self) -> float:
         """The length that rounding errors in the point are relative to."""
         if self._size is None:
-            self._size = self.problem.norm(self.problem.whitened(self.points, self.points))
+            self._size = self.problem.size(self.points)
         return self._size
 
     def has_gradient(self) -> bool:
@@ -70,6 +70,8 @@ class Problem:
         self.eps = max(torch.finfo(block.param.dtype).eps for block in blocks)
         self._targets = [shards.local(block.param) for block in blocks]
         self._loaded: Points | None = None
+        self._size: float | None = None
+        self._same_size = all(block.geometry.has_unit_points for block in blocks)
         self._kernels = []
         for block, rule in zip(blocks, rules, strict=True):
             kernel = kernel_for(block) if rule.fused else None
@@ -107,8 +109,8 @@ class Problem:
         step *= rule.lr
         if kernel is not None:
             if push is None:
-                return kernel(x, grad, step, step)
-            return kernel(x, torch.sub(grad, push, alpha=1 / step), step, step)
+                return kernel(x, grad, step)
+            return kernel(x, torch.sub(grad, push, alpha=1 / step), step)
         if not x.numel():
             return x
         held = block.zeros(x) if rule.frozen else None
@@ -133,6 +135,11 @@ class Problem:
             return math.hypot(*[b.distance(x, y) / math.sqrt(rule.lr) for b, rule, x, y in rows])
         except torch.linalg.LinAlgError:
             return math.nan
+
+    def size(self, xs: Points) -> float:
+        size = self._size or self.norm(self.whitened(xs, xs))
+        self._size = size if self._same_size else None
+        return size
 
     def whitened(self, xs: Points, us: Points) -> Points:
         return [b.geometry.whiten(x, u) for b, x, u in zip(self.blocks, xs, us, strict=True)]

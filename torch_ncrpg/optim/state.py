@@ -22,7 +22,8 @@ def conformed(state: State, block: Block, rule: Rule) -> State:
     param, result = block.param.detach(), dict(state)
     known = {key: value for key, value in state.items() if param.is_meta or not value.is_meta}
     count = known["step"] if "step" in known else torch.zeros((), device=param.device)
-    result["step"] = count.to(param.device, torch.int64)
+    if (count.device, count.dtype) != (param.device, torch.int64):
+        result["step"] = count.to(param.device, torch.int64)
 
     for key in (rule.first_key,) if rule.first_key else ():
         old = known.get(key)

@@ -4,6 +4,8 @@ On the sphere, the prox of that constraint keeps the largest entries. Variance i
 step increases it, and the longest gives the truncated power method: no line search is needed.
 """
 
+import copy
+
 import numpy as np
 import scipy.linalg
 
@@ -24,28 +26,43 @@ def _best_on(variance: Variance, support: Array, others: Array) -> tuple[float, 
         return -1.0, loading
     scores = scores if free is None else scores @ free
     if scores.shape[1] <= len(scores):
-        values, vectors = np.linalg.eigh(scores.T @ scores)
-        value, vector = values[-1], vectors[:, -1]
+        vector = np.linalg.eigh(scores.T @ scores)[1][:, -1]
     else:
-        _, values, vectors = np.linalg.svd(scores, full_matrices=False)
-        value, vector = values[0] ** 2, vectors[0]
+        vector = np.linalg.eigh(scores @ scores.T)[1][:, -1] @ scores
+        vector = vector if np.linalg.norm(vector) ** 2 > NEGLIGIBLE else np.ones_like(vector)
+        vector /= np.linalg.norm(vector)
     loading[support] = vector if free is None else free @ vector
     loading[np.abs(loading) < 1e-14] = 0
-    return max(value, 0.0), loading
+    return float(np.linalg.norm(scores @ vector)) ** 2, loading
+
+
+def _climb(factor: Array, vectors: Array, count: int, others: Array) -> tuple[Array, Array]:
+    """The truncated power method on `factor`, from each column; and the variances it reaches."""
+    previous = 0.0
+    for _ in range(100):
+        scores = factor @ vectors
+        values = np.einsum("ij,ij->j", scores, scores)
+        if values.max() <= NEGLIGIBLE or (values - previous).max() <= 1e-3 * values.max():
+            break
+        pulled = (scores.T @ factor).T
+        vectors, previous = _keep_largest(pulled - others @ (others.T @ pulled), count), values
+    return vectors, values
 
 
 def _next_component(variance: Variance, count: int, others: Array) -> Array:
     # From dense PCA's best remaining directions, and from the feature with the most left.
     vectors = np.hstack([variance.leading(3)[0], np.zeros((len(others), 1))])
     vectors[variance.remaining.argmax(), -1] = 1
-    vectors, previous = _keep_largest(vectors, count), np.zeros(vectors.shape[1])
-    for _ in range(100):
-        scores = variance.scores(vectors)
-        values = np.einsum("ij,ij->j", scores, scores)
-        if values.max() <= NEGLIGIBLE or (values - previous).max() <= 1e-3 * values.max():
+    vectors, best, spare = _keep_largest(vectors, count), 0.0, min(count + 20, len(others))
+    for _ in range(20):  # most steps need only the features that pull hardest
+        pull = np.abs(variance.scores(vectors).T @ variance.factor)
+        wanted = vectors.any(axis=1) | others.any(axis=1)
+        wanted[np.argpartition(-pull, spare - 1)[:, :spare]] = True
+        factor = variance.new_part(variance.factor[:, wanted])
+        vectors[wanted], values = _climb(factor, vectors[wanted], count, others[wanted])
+        if wanted.all() or values.max() <= best * (1 + 1e-3):
             break
-        pulled = (scores.T @ variance.factor).T
-        vectors, previous = _keep_largest(pulled - others @ (others.T @ pulled), count), values
+        best = values.max()
 
     supports = [np.flatnonzero(vector) for vector in vectors.T[np.argsort(-values)]]
     if others.size:  # orthogonality costs variance, so all compete, and so do unused features
@@ -65,10 +82,21 @@ def _next_component(variance: Variance, count: int, others: Array) -> Array:
     return loading
 
 
-def counted_components(variance: Variance, counts: list[int], *, orthogonal: bool) -> Array:
-    """Unit columns, each explaining the most of what those before it have left."""
-    loadings = np.zeros((variance.factor.shape[1], len(counts)))
-    for j, count in enumerate(counts):
-        loadings[:, j] = _next_component(variance, count, loadings[:, : j if orthogonal else 0])
+def _in_turn(variance: Variance, counts: list[int], order: Array, orthogonal: bool) -> Array:
+    """Each column in `order` explains the most of what those before it have left."""
+    loadings, variance = np.zeros((variance.factor.shape[1], len(counts))), copy.copy(variance)
+    for done, j in enumerate(order):
+        others = loadings[:, order[: done if orthogonal else 0]]
+        loadings[:, j] = _next_component(variance, counts[j], others)
         variance.explain(loadings[:, j])
     return loadings
+
+
+def counted_components(variance: Variance, counts: list[int], *, orthogonal: bool) -> Array:
+    """Unit columns with these numbers of nonzeros."""
+    given, densest = np.arange(len(counts)), np.argsort(np.negative(counts), kind="stable")
+    found = [_in_turn(variance, counts, given, orthogonal)]
+    # A very sparse component that goes first can spoil a direction that a denser one would fill.
+    if not orthogonal and (counts > 2 * np.minimum.accumulate(counts)).any():
+        found.append(_in_turn(variance, counts, densest, orthogonal))
+    return max(found, key=lambda loadings: variance.adjusted(loadings).sum())

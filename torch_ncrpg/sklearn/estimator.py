@@ -95,7 +95,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         loadings = self._loadings(variance, count, counts)
 
         peaks = loadings[np.abs(loadings).argmax(axis=0), np.arange(count)]
-        adjusted = np.diagonal(np.linalg.qr(variance.factor @ loadings, mode="r")) ** 2
+        adjusted = variance.adjusted(loadings)
         share = adjusted / (np.einsum("ij,ij->", variance.factor, variance.factor) or 1.0)
         validate_data(self, X, skip_check_array=True)
         self.components_ = (loadings * np.sign(peaks) + 0.0).T.astype(data.dtype)

@@ -3,11 +3,21 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from sklearn.utils.extmath import randomized_svd
 
 Array = Any
 NEGLIGIBLE = 1e-20  # a variance, where the largest is 1
+
+
+def _top_eigenvectors(gram: Array, count: int) -> Array:
+    """The largest first. A few of many come from a block Krylov space: they are only a start."""
+    if len(gram) < max(200, 30 * count):
+        return np.linalg.eigh(gram)[1][:, ::-1][:, :count].copy()
+    blocks = [np.random.default_rng(0).normal(size=(len(gram), count))]
+    for _ in range(8):
+        blocks.append(np.linalg.qr(gram @ blocks[-1])[0])
+    basis = np.linalg.qr(np.hstack(blocks))[0]
+    return basis @ _top_eigenvectors(basis.T @ gram @ basis, count)
 
 
 class Variance:
@@ -25,11 +35,10 @@ class Variance:
         if tall and rows <= 200:
             left = np.linalg.svd(factor)[0][:, :n_directions]
         elif rows <= 2000:
-            wanted = rows - n_directions, rows - 1
-            left = scipy.linalg.eigh(factor @ factor.T, subset_by_index=wanted)[1][:, ::-1]
+            left = _top_eigenvectors(factor @ factor.T, n_directions)
         else:
             left = randomized_svd(factor, n_directions, random_state=random_state)[0]
-        directions = factor.T @ left
+        directions = (left.T @ factor).T
         lengths = np.linalg.norm(directions, axis=0)
         factor /= lengths[0] or 1.0
         self.factor: Array = factor
@@ -48,7 +57,13 @@ class Variance:
     def scores(self, loadings: Array) -> Array:
         """The scores of sparse loadings, less what earlier components explain."""
         used = np.flatnonzero(loadings.any(axis=1))
+        if len(used) > len(loadings) / 10:  # gathering columns costs more than it saves
+            return self.new_part(self.factor @ loadings)
         return self.new_part(self.factor[:, used] @ loadings[used])
+
+    def adjusted(self, loadings: Array) -> Array:
+        """The variance of each column's scores that the columns before it do not explain."""
+        return np.diagonal(np.linalg.qr(self.factor @ loadings, mode="r")) ** 2
 
     def leading(self, count: int) -> tuple[Array, float]:
         """The dense directions with the most variance left, and the most that one has."""

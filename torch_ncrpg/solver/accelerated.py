@@ -25,8 +25,8 @@ _DECREASE = 1e-4  # the paper's beta, for pushed steps
 _RADIUS = 0.08  # longer moves on curved manifolds land in other, often worse, local minima
 
 
-def _flat(tensors: Points) -> Tensor:
-    return tensors[0].flatten() if len(tensors) == 1 else torch.cat([t.flatten() for t in tensors])
+def _joined(tensors: Points) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat([t.flatten() for t in tensors])
 
 
 class Accelerated(Searching):
@@ -36,7 +36,7 @@ class Accelerated(Searching):
         super().__init__(Backtracking(sufficient_decrease=0.1), initial, start)
         self._capped = False
         self._blocks = start.problem.blocks
-        self._memory = Memory(_flat(start.points), fused=fused)
+        self._memory = Memory(_joined(start.points), fused=fused)
         self._curved = not all(block.geometry.is_flat for block in self._blocks)
         self._ones = [torch.ones_like(x) for x in start.points]
         self._boost = 1.0
@@ -62,7 +62,7 @@ class Accelerated(Searching):
                 self._stiffness = 1.0
         moved = at.problem.chords(at.points, new.points)
         self._memory.remember(
-            _flat(moved), _flat(at.residual(self.step)), _flat(new.residual(self.step))
+            _joined(moved), _joined(at.residual(self.step)), _joined(new.residual(self.step))
         )
 
         # Keep the step near 1 / curvature, where the prox tells most about the face.
@@ -82,7 +82,9 @@ class Accelerated(Searching):
         step, problem = self.step, at.problem
         rows = zip(self._blocks, at.image(step), self._ones, strict=True)
         free = [y.sign().abs_() if block.regularizer else ones for block, y, ones in rows]
-        move, length, (ss, sy, yy) = self._memory.direction(_flat(at.residual(step)), _flat(free))
+        move, length, (ss, sy, yy) = self._memory.direction(
+            _joined(at.residual(step)), _joined(free)
+        )
         stiffness = math.sqrt(yy / ss) if ss > 0 else 1.0
         # Where the objective bends down, L-BFGS knows nothing: go twice as far each time.
         self._boost = share = 2 * self._boost if sy <= 0 else 1.0
@@ -108,11 +110,9 @@ class Accelerated(Searching):
             self._blocks, at.points, at.image(self.step), at.residual(self.step), free, strict=True
         )
         for block, x, y, residual, mask in rows:
-            part = move if len(free) == 1 else move[start : start + x.numel()].to(x.dtype)
+            part = move if len(free) == 1 else move[start : start + x.numel()].to(x).view(x.shape)
             start += x.numel()
-            push = block.geometry.unwhiten(
-                x, torch.addcmul(part.view_as(x), residual, mask, value=-1)
-            )
+            push = block.geometry.unwhiten(x, torch.addcmul(part, residual, mask, value=-1))
             if isinstance(block.regularizer, Sparse):
                 # A push that would carry an entry or a group through zero stops there.
                 own, base = block.penalised(push), block.penalised(y)

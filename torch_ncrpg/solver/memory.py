@@ -16,8 +16,8 @@ class Memory:
     """Pairs of a move `s` and the drop `y` in the residual `-step * G` that it brought."""
 
     def __init__(self, like: Tensor, *, fused: bool) -> None:
-        self._pairs = like.new_zeros(2, SIZE, len(like))
-        self._moves, self._drops = self._pairs[0].unbind(), self._pairs[1].unbind()
+        self._pairs = like.new_zeros(2, SIZE, like.numel())
+        self._moves, self._drops = (half.view(SIZE, *like.shape).unbind() for half in self._pairs)
         self._order: list[int] = []  # newest first
         self._kernel = None
         if fused and like.is_cpu:
@@ -43,10 +43,11 @@ class Memory:
     def direction(self, residual: Tensor, free: Tensor) -> tuple[Tensor, float, Any]:
         """The quasi-Newton move, its length, and `s.s`, `s.y` and `y.y` of the newest pair."""
         if self._kernel is not None:
-            move, order = residual.numpy().copy(), np.array(self._order)
-            length, newest = self._kernel(*self._arrays, order, free.numpy(), move)
+            move, order, mask = residual.numpy().copy(), np.array(self._order), free.numpy().ravel()
+            length, newest = self._kernel(*self._arrays, order, mask, move.reshape(-1))
             return torch.from_numpy(move), length, newest
 
+        shape, residual, free = residual.shape, residual.flatten(), free.flatten()
         moves, drops = self._pairs[:, self._order] * free
         products = torch.stack(
             [(a * b).sum(1) for a, b in ((moves, moves), (moves, drops), (drops, drops))]
@@ -61,4 +62,4 @@ class Memory:
         result *= rows[usable[0]][1] / rows[usable[0]][2] if usable else 1.0
         for k in reversed(usable):
             result += (alphas[k] - drops[k] @ result / rows[k][1]) * moves[k]
-        return result, float(result.norm()), rows[0]
+        return result.view(shape), float(result.norm()), rows[0]
