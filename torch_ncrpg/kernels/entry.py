@@ -32,7 +32,7 @@ def _is_finite(task: Any, start: int, stop: int, like: Any) -> bool:
 @functools.cache
 def entry_point(kind: str, dtype: str) -> Any:
     """Compile, or load from the cache, the kernel `kind` for the NumPy type `dtype`."""
-    spherical, real = kind == "sphere", getattr(np, dtype)
+    spherical, real, eps = kind == "sphere", getattr(np, dtype), float(np.finfo(dtype).eps)
 
     def work(address: int) -> None:
         job, like = job_at(address), real(0)
@@ -59,12 +59,11 @@ def entry_point(kind: str, dtype: str) -> Any:
                 elif phase == STEP:
                     if spherical:
                         share = (0.0, 1.0) if shared else (low / size, high / size)
-                        if not sphere.advance(place, share, crew, scratch, like):
+                        if not sphere.advance(place, share, crew, scratch, like, eps):
                             job.outcome = OFF_MANIFOLD
                     else:
                         flat.advance(task, low / size, high / size, like)
                 elif task.count and rank == 0:
                     pointer(task.count, 0)[0] += 1
 
-    work.__qualname__ = f"work_{kind}_{dtype}"  # one cache file each
-    return cached(numba.cfunc, work, numba.void(numba.int64))
+    return cached(numba.cfunc, work, numba.void(numba.int64), name=f"{kind}_{dtype}")

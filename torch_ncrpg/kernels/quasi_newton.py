@@ -56,4 +56,4 @@ def direction_kernel(dtype: str) -> Callable[..., Any]:
     real = getattr(numba, dtype)
     signature = real[:, ::1], real[:, ::1], numba.int64[::1], real[::1], real[::1]
     decorator = functools.partial(numba.njit, fastmath={"reassoc", "contract"}, nogil=True)
-    return cached(decorator, _direction, signature)
+    return cached(decorator, _direction, signature, name="direction")

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16  # several registers, so that sums do not wait on one another
+LANES = 16  # more would spill the registers of AVX2
 _INT = ir.IntType(32)
 
 

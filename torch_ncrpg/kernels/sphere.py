@@ -13,6 +13,7 @@ from .compiler import routine
 from .memory import call, pointer, task_at
 from .records import MEASURE, MOVE, NORMALISE, PRODUCTS, SCRATCH, SLOT
 from .rule import gradient_unit, step_sizes
+from .simd import LANES, load, store
 from .threshold import search, sinc_from_cosine
 from .tiles import line, point_range, room_at, tile_at
 
@@ -36,8 +37,9 @@ def _pool(crew: Crew, scratch: int, n_sums: int, mine: Any, like: Any) -> None:
         for slot in range(n_sums if rank != crew[0] else 0):
             sums = pointer(scratch + crew[0] * SCRATCH + slot * SLOT, like)
             theirs = pointer(scratch + rank * SCRATCH + slot * SLOT, like)
-            for p in mine:
-                sums[p] += theirs[p]
+            for p in range(mine.start, mine.stop, LANES):
+                n = mine.stop - p
+                store(sums, p, n, load(sums, p, n) + load(theirs, p, n))
 
 
 @routine
@@ -46,7 +48,8 @@ def _tangent_square(task: Any, x: Any, vector: Any, where: Any, radial: float) -
     result = 0.0
     for i in range(where[0], where[1], where[2]):
         if x[i] != 0.0 or not task.frozen:
-            result += (np.float64(vector[i]) - radial * x[i]) ** 2
+            part = np.float64(vector[i]) - radial * x[i]
+            result += part * part
     return result
 
 
@@ -87,8 +90,10 @@ def _aim(task: Any, start: int, number: int, mine: Any, sizes: Any, room: Any, l
             rate = 1.0 / (max(math.sqrt(v * unbias), task.floor) + task.eps)
         step, square = move * per_unit * rate, max(dd - radial * xd, 0.0)
         if step * step * dd > 1.0 and square < 0.5 * dd:
-            square = unit**2 * _tangent_square(
-                task, x, direction, line(task, start, p), radial * per_unit
+            square = (
+                unit
+                * unit
+                * _tangent_square(task, x, direction, line(task, start, p), radial * per_unit)
             )
         cos, sinc = _cos_sinc(step * step * square)
         cosines[p], sines[p] = cos * inverse_norm + sinc * step * radial, -sinc * step * unit
@@ -110,8 +115,8 @@ def _refine(length: int, mine: Any, room: Any, eps: float) -> None:
         cosine = (squares + t[p] * absolute) * inverse_norm
         change = xi[p] * sinc_from_cosine(cosine) - t[p]
         # Squares of how far the change moves the point, and of a bound on the contraction.
-        shift = length * (change * inverse_norm) ** 2
-        rate = 0.34 * length * (xi[p] * inverse_norm) ** 2 * abs(1.0 - cosine)
+        shift = length * change * change / squares
+        rate = 0.34 * length * xi[p] * xi[p] / squares * abs(1.0 - cosine)
         if not (squares > 1e-2 and rate < 4.0):
             status[p] = _HARD
             continue
@@ -122,7 +127,9 @@ def _refine(length: int, mine: Any, room: Any, eps: float) -> None:
 
 
 @routine
-def advance(address: int, share: tuple[float, float], crew: Crew, scratch: int, like: Any) -> bool:
+def advance(
+    address: int, share: tuple[float, float], crew: Crew, scratch: int, like: Any, eps: float
+) -> bool:
     """Step the points between two fractions of the array. False if one was off the sphere."""
     task = task_at(address)
     number, last = point_range(task.outer, task.inner, share)
@@ -130,7 +137,7 @@ def advance(address: int, share: tuple[float, float], crew: Crew, scratch: int, 
         return True
     room = _, _, xi, t, scale, status = room_at(scratch, crew[0], like)
     (rank, size, _), length, inner = crew, task.length, task.inner
-    sizes, eps, on_sphere = step_sizes(task), np.float64(np.finfo(like).eps), True
+    sizes, on_sphere = step_sizes(task), True
     top, bottom = length * rank // size, length * (rank + 1) // size
 
     while number < last:

@@ -52,7 +52,9 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
 
         def move(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
             """Set x to `a x + b d`, and make the first moment tangent."""
-            prefetch(direction, i + ahead)
+            prefetch(x, i + ahead)
+            if has_first:
+                prefetch(first, i + ahead)
             entry, d = load(x, i, n), load(direction, i, n)
             if has_first:
                 store(first, i, n, d - radial * entry)
@@ -103,14 +105,17 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
                         norms, i = measure(z, low, high, norms), i + stride
                 else:
                     factor = spread(tile, scale, point)
+                    while i <= whole:
+                        prefetch(grad, i + ahead)
+                        store(x, i, LANES, soft(load(x, i, LANES), low, high) * factor)
+                        i += stride
                     while i < stop:
                         n = min(lanes, stop - i)
-                        prefetch(x, i + ahead)
                         store(x, i, n, soft(load(x, i, n), low, high) * factor)
                         i += stride
                     continue
                 collect(tile, sums[0], band, point, norms[0])
                 collect(tile, sums[1], band, point, norms[1])
 
-    sweep.__qualname__ = f"sweep_{dtype}_{walk}_{moments}_{frozen}"  # one cache file each
-    return cached(numba.cfunc, sweep, numba.void(*[numba.int64] * 7))
+    name = f"sweep_{dtype}_{walk}_{moments}_{frozen}"
+    return cached(numba.cfunc, sweep, numba.void(*[numba.int64] * 7), name=name)

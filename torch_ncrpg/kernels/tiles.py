@@ -20,6 +20,7 @@ ROWS, COLUMNS, NARROW = range(3)
 
 _DEPTH = 4  # rows in a band of columns
 _NARROW_DEPTH = 32 * LANES
+_ROW_TILE = 1024  # entries; with those of the next tile, they fit the first-level cache
 
 
 def walk_for(inner: int) -> int:
@@ -36,9 +37,9 @@ def point_range(outer: int, inner: int, share: tuple[float, float]) -> tuple[int
 
 @routine
 def tile_at(number: int, last: int, length: int, inner: int) -> tuple[int, int]:
-    """Where point `number` starts, and the points of its tile: of rows, what fits the L1 cache."""
+    """Where point `number` starts, and how many points its tile has."""
     column = number % inner
-    most = max(1, WIDTH // length) if inner == 1 else min(WIDTH, inner - column)
+    most = max(1, _ROW_TILE // length) if inner == 1 else min(WIDTH, inner - column)
     return (number - column) * length + column, min(most, last - number)
 
 
