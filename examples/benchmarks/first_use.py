@@ -27,8 +27,8 @@ print(json.dumps({"import, s": imported - began, "first step, s": time.perf_coun
 def run(size: str, output: Path) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for name in ("first ever", "later", "later"):
+        environment = os.environ | ({} if size == "tiny" else {"NUMBA_CACHE_DIR": cache})
+        for name in ("any",) if size == "tiny" else ("first ever", "later", "later"):
             printed = subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment)
             rows.append({"process": name} | json.loads(printed))
     table("First use, for a layer with a weight and a bias", rows)

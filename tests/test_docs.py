@@ -1,0 +1,68 @@
+"""The manual against the code."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import geoopt
+import pytest
+import torch
+
+import torch_ncrpg
+from torch_ncrpg.regularizers.pairs import PAIRS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(torch_ncrpg.__path__, "torch_ncrpg.")]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for number, snippet in enumerate(snippets(page)):
+        exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), names)
+
+
+def test_docstring_examples():
+    names = {"torch": torch, "geoopt": geoopt, "torch_ncrpg": torch_ncrpg}
+    for public in (torch_ncrpg, torch_ncrpg.nn):
+        names |= {name: getattr(public, name) for name in public.__all__}
+    results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES]
+    assert sum(result.attempted for result in results) > 30
+    assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_table_of_pairs():
+    text = (ROOT / "docs/regularizers.md").read_text().split("## ")[1]
+    assert {line for line in text.splitlines() if line.startswith("| `")} == {
+        f"| `{p.regularizer.__name__}` | {p.where} | {p.how} | {'yes' if p.kernel else 'no'} |"
+        for p in PAIRS
+    }
+
+
+@pytest.mark.parametrize("module", ["", ".nn", ".theory", ".baselines", ".tensorboard", ".sklearn"])
+def test_every_public_name_is_in_the_api_page(module):
+    text = (ROOT / "docs/api.md").read_text()
+    for name in importlib.import_module(f"torch_ncrpg{module}").__all__:
+        assert re.search(rf"`(torch_ncrpg\.)?{name}[`(]", text), name
+
+
+def test_ci_runs_the_test_command_of_the_readme():
+    assert (ROOT / ".ci/run").read_text().splitlines()[-1] in PAGES[0].read_text().splitlines()
