@@ -30,6 +30,12 @@ def test_snippets_run(page, tmp_path, monkeypatch):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), names)
 
 
+def test_the_readme_snippet_finds_what_it_says():
+    names = {}
+    exec(snippets(PAGES[0])[0], names)
+    assert torch.equal(names["layer"].weight, torch.eye(4, 50))
+
+
 def test_docstring_examples():
     names = {"torch": torch, "geoopt": geoopt, "torch_ncrpg": torch_ncrpg}
     for public in (torch_ncrpg, torch_ncrpg.nn):

@@ -53,7 +53,9 @@ def test_the_probe(launch, tmp_path):
     trained = tokenizers.ByteLevelBPETokenizer()
     trained.train_from_iterator(["the quick brown fox"], vocab_size=256)
     folder = tmp_path / "model"
-    transformers.PreTrainedTokenizerFast(tokenizer_object=trained._tokenizer).save_pretrained(folder)
+    transformers.PreTrainedTokenizerFast(tokenizer_object=trained._tokenizer).save_pretrained(
+        folder
+    )
     config = transformers.GPT2Config(vocab_size=256, n_embd=16, n_layer=2, n_head=2)
     transformers.GPT2Model(config).save_pretrained(folder)
     launch("probe.py", f"--model={folder}", "--passages=4", "--steps=20")

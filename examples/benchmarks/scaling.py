@@ -41,7 +41,7 @@ def stepper(manifold: geoopt.Manifold, shape: tuple[int, ...], penalty: type) ->
 
 
 def run(size: str, output: Path) -> None:
-    rows, n = [], 20 if size == "tiny" else 3000
+    rows, n = [], 60 if size == "tiny" else 3000
     for name, case in CASES.items():
         steps = {"small": stepper(*case(n)), "large": stepper(*case(10 * n))}
         small, large = race(steps, size).values()

@@ -149,3 +149,19 @@ print(x.tolist())
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True) == "[0.75, 0.75, 0.75]\n"
     )
+
+
+@pytest.mark.parametrize("shape", [(400, 300), (30_000, 5)])
+@pytest.mark.parametrize("dim", [-1, -2])
+@pytest.mark.parametrize("place", [0, -1])
+def test_a_nan_that_one_thread_finds_stops_them_all(shape, dim, place):
+    torch.set_num_threads(3)
+    x = geoopt.ManifoldParameter(Oblique(dim).random(shape, dtype=F64))
+    optimizer = OPTIMIZERS["adam"]([{"params": [x], "prox": L1(0.01)}])
+    x.grad = torch.randn(shape, dtype=F64)
+    optimizer.step()
+    before = [t.clone() for t in (x, *optimizer.state[x].values())]
+    x.grad.view(-1)[place] = torch.nan
+    with pytest.warns(RuntimeWarning, match="Skipped"):
+        optimizer.step()
+    assert all(map(torch.equal, before, (x, *optimizer.state[x].values())))

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
+from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torch_ncrpg.sklearn import SparsePCA
@@ -101,3 +102,12 @@ def test_data_without_variance(options):
 def test_bad_input(options, data, message):
     with pytest.raises(ValueError, match=message):
         SparsePCA(**options).fit(data)
+
+
+def test_a_very_sparse_first_component_leaves_the_main_direction_to_a_dense_one():
+    data = scale(load_breast_cancer().data)
+    counts = [6, 25, 28, 19]
+    model = SparsePCA(4, n_nonzero=counts).fit(data)
+    assert np.count_nonzero(model.components_, axis=1).tolist() == counts
+    dense = PCA(4).fit(data).explained_variance_ratio_.sum()
+    assert model.explained_variance_ratio_.sum() > 0.9 * dense

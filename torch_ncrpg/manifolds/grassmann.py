@@ -97,6 +97,7 @@ class Grassmann(ProjectedManifold):
             )
 
     def projx(self, x: Tensor) -> Tensor:
+        self._assert_check_shape(x.shape, "x")
         return polar(x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:

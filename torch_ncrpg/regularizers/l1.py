@@ -53,7 +53,7 @@ class L1(Sparse):
 
 def soft_threshold(x: Tensor, t: Step) -> Tensor:
     if isinstance(t, float) and not torch.compiler.is_compiling() and t < 1e30:
-        return torch.nn.functional.softshrink(x, t)  # one pass, but only for a constant
+        return torch.nn.functional.softshrink(x, t).add_(0.0)  # the sum turns -0 into 0
     return x - x.clamp(-t, t)  # type: ignore[arg-type]
 
 
