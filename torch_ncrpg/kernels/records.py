@@ -57,7 +57,8 @@ JOB = np.dtype(
 )
 
 SCAN, STEP, COUNT = range(3)
-PRODUCTS, MOVE, MEASURE, NORMALISE = range(4)
+# Sweeps. While the threshold is being found, x is kept unshrunk: MOVE, MEASURE, NORMALISE.
+PRODUCTS, MOVE, MOVE_AND_SHRINK, MEASURE, NORMALISE, SCALE = range(6)
 FINE, NOT_FINITE, OFF_MANIFOLD = range(3)
 
 WIDTH = 2048  # most points in a tile

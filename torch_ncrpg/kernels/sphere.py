@@ -11,7 +11,7 @@ import numpy as np
 
 from .compiler import routine
 from .memory import call, pointer, task_at
-from .records import MEASURE, MOVE, NORMALISE, PRODUCTS, SCRATCH, SLOT
+from .records import MEASURE, MOVE, MOVE_AND_SHRINK, NORMALISE, PRODUCTS, SCALE, SCRATCH, SLOT
 from .rule import gradient_unit, step_sizes
 from .simd import LANES, load, store
 from .threshold import search, sinc_from_cosine
@@ -135,9 +135,11 @@ def advance(
     number, last = point_range(task.outer, task.inner, share)
     if number == last:
         return True
-    room = _, _, xi, t, scale, status = room_at(scratch, crew[0], like)
+    room = sums, _, xi, t, scale, status = room_at(scratch, crew[0], like)
     (rank, size, _), length, inner = crew, task.length, task.inner
     sizes, on_sphere = step_sizes(task), True
+    # Below this xi, the threshold is xi itself as far as the point can tell.
+    small = -1.0 if task.nonnegative else math.exp(math.log(4.0 * eps) / 3) / math.sqrt(length)
     top, bottom = length * rank // size, length * (rank + 1) // size
 
     while number < last:
@@ -150,9 +152,14 @@ def advance(
         on_sphere &= _aim(task, start, number, mine, sizes, room, like)
         _wait(crew)
 
+        known = True
+        for p in range(points):
+            known &= xi[p] <= small
         for attempt in range(_PASSES):
-            call(task.sweep, (MEASURE if attempt else MOVE, *part))
-            _pool(crew, scratch, 2, mine, like)
+            call(task.sweep, (MOVE_AND_SHRINK if known else MEASURE if attempt else MOVE, *part))
+            _pool(crew, scratch, 1 if known else 2, mine, like)
+            if known:
+                break
             _refine(length, mine, room, eps)
             _wait(crew)
             moving = False
@@ -162,10 +169,12 @@ def advance(
                 break
 
         for p in mine:
-            if status[p] != _SETTLED:
+            if known:
+                scale[p] = 1.0 / math.sqrt(sums[0][p]) if sums[0][p] > 0.0 else 1.0
+            elif status[p] != _SETTLED:
                 search(pointer(task.x, like), line(task, start, p), xi[p], task.nonnegative != 0)
                 t[p], scale[p] = 0.0, 1.0
         _wait(crew)
-        call(task.sweep, (NORMALISE, *part))
+        call(task.sweep, (SCALE if known else NORMALISE, *part))
         number += points
     return on_sphere

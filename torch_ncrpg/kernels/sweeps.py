@@ -13,7 +13,7 @@ import numpy as np
 
 from .compiler import cached
 from .memory import pointer, task_at
-from .records import MEASURE, MOVE, PRODUCTS
+from .records import MEASURE, MOVE_AND_SHRINK, NORMALISE, PRODUCTS, SCALE
 from .rule import blend, blend_factors, gradient_unit, soft
 from .simd import LANES, if_equal, load, magnitude, prefetch, splat, store
 from .tiles import bands, collect, lookahead, room_at, spread, strand
@@ -32,10 +32,11 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
         sums, (cosines, sines, radials), _, t, scale, _ = room_at(scratch, rank, like)
         x, grad, first = pointer(task.x, like), pointer(task.grad, like), pointer(task.first, like)
         zero, barrier = splat(0.0, x), splat(-math.inf if task.nonnegative else 0.0, x)
-        units, factors = splat(gradient_unit(task), x), blend_factors(task, x)
+        unit = gradient_unit(task)
+        units, factors = splat(unit, x), blend_factors(task, x)
         direction, ahead = first if has_first else grad, lookahead(tile)
 
-        def multiply(i: int, n: int, totals: Any) -> Any:
+        def multiply(i: int, n: int, totals: Any, rescale: bool) -> Any:
             """Update the first moment d. Sum xx, xd, dd and, of the gradient g, xg and gg."""
             xx, xd, dd, xg, gg = totals
             entry, d = load(x, i, n), load(grad, i, n)
@@ -46,27 +47,20 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
             if has_first:
                 d = blend(factors, entry, load(first, i, n), d, zero)
                 store(first, i, n, d)
-            if not has_second:
+            if rescale:
                 d = d * units
             return xx + entry * entry, xd + entry * d, dd + d * d, xg, gg
 
-        def move(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
-            """Set x to `a x + b d`, and make the first moment tangent."""
+        def moved(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
+            """`a x + b d`. Also makes the first moment tangent."""
             prefetch(x, i + ahead)
-            if has_first:
-                prefetch(first, i + ahead)
+            prefetch(grad, i + ahead)
             entry, d = load(x, i, n), load(direction, i, n)
             if has_first:
+                prefetch(first, i + ahead)
                 store(first, i, n, d - radial * entry)
             z = a * entry + b * d
-            if frozen:
-                z = if_equal(entry, zero, zero, z)
-            store(x, i, n, z)
-            return z
-
-        def measure(z: Any, low: Any, high: Any, norms: Any) -> Any:
-            kept = soft(z, low, high)
-            return norms[0] + kept * kept, norms[1] + magnitude(kept)
+            return if_equal(entry, zero, zero, z) if frozen else z
 
         n_bands, n_strands = bands(tile)
         for band in range(n_bands):
@@ -76,10 +70,10 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
                 whole = stop - LANES if lanes == LANES else -1
                 if which == PRODUCTS:
                     totals = zero, zero, zero, zero, zero
-                    while i <= whole:
-                        totals, i = multiply(i, LANES, totals), i + stride
+                    while i <= whole and unit == 1.0:
+                        totals, i = multiply(i, LANES, totals, False), i + stride
                     while i < stop:
-                        totals, i = multiply(i, min(lanes, stop - i), totals), i + stride
+                        totals, i = multiply(i, min(lanes, stop - i), totals, True), i + stride
                     collect(tile, sums[0], band, point, totals[0])
                     collect(tile, sums[1], band, point, totals[1])
                     collect(tile, sums[2], band, point, totals[2])
@@ -88,34 +82,37 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
                         collect(tile, sums[4], band, point, totals[4])
                     continue
 
-                high, norms = spread(tile, t, point), (zero, zero)
+                high = spread(tile, t, point)
                 low = barrier - high
-                if which == MOVE:
-                    a, b = spread(tile, cosines, point), spread(tile, sines, point)
-                    radial = spread(tile, radials, point) if has_first else zero
-                    while i <= whole:
-                        norms = measure(move(i, LANES, a, b, radial), low, high, norms)
-                        i += stride
-                    while i < stop:
-                        z = move(i, min(lanes, stop - i), a, b, radial)
-                        norms, i = measure(z, low, high, norms), i + stride
-                elif which == MEASURE:
-                    while i < stop:
-                        z = load(x, i, min(lanes, stop - i))
-                        norms, i = measure(z, low, high, norms), i + stride
-                else:
+                if which >= NORMALISE:
                     factor = spread(tile, scale, point)
-                    while i <= whole:
-                        prefetch(grad, i + ahead)
-                        store(x, i, LANES, soft(load(x, i, LANES), low, high) * factor)
+                    while i <= whole and which == SCALE:
+                        store(x, i, LANES, load(x, i, LANES) * factor)
                         i += stride
                     while i < stop:
                         n = min(lanes, stop - i)
-                        store(x, i, n, soft(load(x, i, n), low, high) * factor)
+                        z = load(x, i, n)
+                        store(x, i, n, (z if which == SCALE else soft(z, low, high)) * factor)
                         i += stride
                     continue
-                collect(tile, sums[0], band, point, norms[0])
-                collect(tile, sums[1], band, point, norms[1])
+
+                a, b = spread(tile, cosines, point), spread(tile, sines, point)
+                radial = spread(tile, radials, point) if has_first else zero
+                squares = absolute = zero
+                while i <= whole and which == MOVE_AND_SHRINK:
+                    kept = soft(moved(i, LANES, a, b, radial), low, high)
+                    store(x, i, LANES, kept)
+                    squares, i = squares + kept * kept, i + stride
+                while i < stop:
+                    n = min(lanes, stop - i)
+                    z = load(x, i, n) if which == MEASURE else moved(i, n, a, b, radial)
+                    kept = soft(z, low, high)
+                    store(x, i, n, kept if which == MOVE_AND_SHRINK else z)
+                    squares, absolute = squares + kept * kept, absolute + magnitude(kept)
+                    i += stride
+                collect(tile, sums[0], band, point, squares)
+                if which != MOVE_AND_SHRINK:
+                    collect(tile, sums[1], band, point, absolute)
 
     name = f"sweep_{dtype}_{walk}_{moments}_{frozen}"
     return cached(numba.cfunc, sweep, numba.void(*[numba.int64] * 7), name=name)
