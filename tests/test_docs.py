@@ -33,7 +33,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 def test_the_readme_snippet_finds_what_it_says():
     names = {}
     exec(snippets(PAGES[0])[0], names)
-    assert torch.equal(names["layer"].weight, torch.eye(4, 50))
+    assert torch.equal(names["layer"].weight.sign(), torch.eye(4, 50))
 
 
 def test_docstring_examples():

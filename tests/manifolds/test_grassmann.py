@@ -94,6 +94,6 @@ def test_a_wide_matrix_is_no_basis():
 
 def test_a_batch_of_near_and_far_subspaces_has_the_distances_of_each():
     x, angles = torch.eye(6, 3, dtype=F64), torch.rand(30, 1, 3, dtype=F64) * math.pi / 2
-    angles[0], angles[1] = 1e-9, torch.tensor([1e-9, math.pi / 2 - 1e-8, 1.0])
+    angles[0], angles[1] = 1e-9, torch.tensor([1e-9, math.pi / 2 - 1e-8, 1.0], dtype=F64)
     others = (x * angles.cos() + x.roll(3, 0) * angles.sin()) @ Grassmann().projx(randn(30, 3, 3))
     close(Grassmann().dist(x, others) / angles.norm(dim=(1, 2)), 1.0, 1e-13)

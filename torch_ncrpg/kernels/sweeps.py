@@ -39,6 +39,7 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
         def multiply(i: int, n: int, totals: Any, rescale: bool) -> Any:
             """Update the first moment d. Sum xx, xd, dd and, of the gradient g, xg and gg."""
             xx, xd, dd, xg, gg = totals
+            prefetch(x, i + ahead)
             entry, d = load(x, i, n), load(grad, i, n)
             if frozen:
                 d = if_equal(entry, zero, zero, d)
@@ -53,7 +54,6 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
 
         def moved(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
             """`a x + b d`. Also makes the first moment tangent."""
-            prefetch(x, i + ahead)
             prefetch(grad, i + ahead)
             entry, d = load(x, i, n), load(direction, i, n)
             if has_first:

@@ -55,7 +55,7 @@ def _next_component(variance: Variance, count: int, others: Array) -> Array:
     vectors[variance.remaining.argmax(), -1] = 1
     vectors, best, spare = _keep_largest(vectors, count), 0.0, min(count + 20, len(others))
     for _ in range(20):  # most steps need only the features that pull hardest
-        pull = np.abs(variance.scores(vectors).T @ variance.factor)
+        pull = variance.pull(variance.scores(vectors))
         wanted = vectors.any(axis=1) | others.any(axis=1)
         wanted[np.argpartition(-pull, spare - 1)[:, :spare]] = True
         factor = variance.new_part(variance.factor[:, wanted])

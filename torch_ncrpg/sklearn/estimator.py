@@ -90,13 +90,13 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         unit = float(np.maximum(high - mean, mean - low).max()) or 1.0
         centred = data - mean
         centred /= unit
-        total = np.einsum("ij,ij->", centred, centred)
+        total = np.linalg.norm(centred) ** 2
         variance = Variance(centred, count + 5, self.random_state)
         loadings = self._loadings(variance, count, counts)
 
         peaks = loadings[np.abs(loadings).argmax(axis=0), np.arange(count)]
         adjusted = variance.adjusted(loadings)
-        share = adjusted / (np.einsum("ij,ij->", variance.factor, variance.factor) or 1.0)
+        share = adjusted / (variance.total or 1.0)
         validate_data(self, X, skip_check_array=True)
         self.components_ = (loadings * np.sign(peaks) + 0.0).T.astype(data.dtype)
         self.mean_, self.n_components_ = mean.astype(data.dtype), count

@@ -29,7 +29,8 @@ class Variance:
     def __init__(self, centred: Array, n_directions: int, random_state: Any) -> None:
         tall = centred.shape[0] > centred.shape[1]
         factor: Array = np.linalg.qr(centred, mode="r") if tall else centred
-        factor[:, ~centred.any(axis=0)] = 0
+        if tall:
+            factor[:, ~centred.any(axis=0)] = 0
         rows = len(factor)
         n_directions = min(n_directions, rows)
         if tall and rows <= 200:
@@ -40,13 +41,15 @@ class Variance:
             left = randomized_svd(factor, n_directions, random_state=random_state)[0]
         directions = (left.T @ factor).T
         lengths = np.linalg.norm(directions, axis=0)
-        factor /= lengths[0] or 1.0
+        factor *= 1 / (lengths[0] or 1.0)
         self.factor: Array = factor
+        self._rough = factor.astype(np.float32)
         #: Dense PCA: its directions as columns, and their variances.
         self.directions = np.linalg.qr(directions)[0]
         self.variances = (lengths / (lengths[0] or 1.0)) ** 2
         #: Per feature, the variance not yet explained.
         self.remaining = np.einsum("ij,ij->j", factor, factor)
+        self.total = self.remaining.sum()
         #: An orthonormal basis of the scores of the components so far.
         self.explained = np.zeros((rows, 0))
         self._dense_scores = factor @ self.directions
@@ -61,6 +64,10 @@ class Variance:
             return self.new_part(self.factor @ loadings)
         return self.new_part(self.factor[:, used] @ loadings[used])
 
+    def pull(self, scores: Array) -> Array:
+        """The size of each feature's covariance with each column, good enough to rank them."""
+        return np.abs(scores.T.astype(np.float32) @ self._rough)
+
     def adjusted(self, loadings: Array) -> Array:
         """The variance of each column's scores that the columns before it do not explain."""
         return np.diagonal(np.linalg.qr(self.factor @ loadings, mode="r")) ** 2
@@ -74,4 +81,4 @@ class Variance:
         score = self.new_part(self.scores(loading[:, None]))
         if (length := np.linalg.norm(score)) ** 2 > NEGLIGIBLE:
             self.explained = np.hstack([self.explained, score / length])
-            self.remaining = self.remaining - (self.explained[:, -1] @ self.factor) ** 2
+            self.remaining = self.remaining - self.pull(self.explained[:, -1]) ** 2
