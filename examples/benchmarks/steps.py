@@ -52,6 +52,23 @@ def compare(size: str, title: str, kinds: dict[str, Any]) -> None:
     table(title, rows)
 
 
+def breakdown(size: str) -> None:
+    """Where a step's time goes. This reaches into the optimizer, as only a profile should."""
+    rows, threads = [], torch.get_num_threads()
+    for shape, unit in itertools.product(
+        [(5, 300)] if size == "tiny" else [(256, 784), (4096, 1024)], ("rows", "columns")
+    ):
+        whole: Any = stepper(NCRPG, 1, shape, unit)
+        whole.call()
+        kernel = whole.call.__self__._plan.fused[0].batch
+        parts = {"scan": partial(kernel.scan, threads), "update": partial(kernel.step, threads)}
+        contenders = {name: Contender(call, whole.prepare) for name, call in parts.items()}
+        times = race(contenders | {"step()": whole, "SGD": stepper(SGD, 1, shape, unit)}, size)
+        label = {"shape": f"{shape[0]}x{shape[1]}", "unit": unit}
+        rows.append(label | {name: seconds * 1e6 for name, seconds in times.items()})
+    table("Microseconds for the parts of an NCRPG step, for all of it, and for SGD", rows)
+
+
 def training(size: str) -> None:
     widths = (16, 16, 16, 10) if size == "tiny" else (784, 1024, 1024, 10)
     inputs, labels = torch.randn(256, widths[0]), torch.randint(10, (256,))
@@ -100,6 +117,7 @@ def memory(size: str) -> None:
 
 def run(size: str, output: Path) -> None:
     compare(size, "NCRPG with L1", {"NCRPG": NCRPG, "SGD": SGD, "RiemannianSGD": RiemannianSGD})
+    breakdown(size)
     adams = {"NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
     compare(size, "NCRPGAdam with L1", adams | {"RiemannianAdam": RiemannianAdam})
     unfused = {"NCRPG": partial(NCRPG, fused=False), "RiemannianSGD": RiemannianSGD}

@@ -63,6 +63,7 @@ def test_wrong_ranks_and_shapes_are_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_a_huge_matrix_trains_in_under_a_gigabyte():
     code = """
 import geoopt, torch
