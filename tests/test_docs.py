@@ -52,7 +52,7 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [title.lower().replace(",", "").replace(" ", "-") for title in titles]
 
 
 def test_the_table_of_pairs():
