@@ -165,3 +165,16 @@ def test_a_nan_that_one_thread_finds_stops_them_all(shape, dim, place):
     with pytest.warns(RuntimeWarning, match="Skipped"):
         optimizer.step()
     assert all(map(torch.equal, before, (x, *optimizer.state[x].values())))
+
+
+def test_a_weight_that_changes_its_kind_between_steps():
+    weights = [0.1, torch.rand(6, 1), torch.rand(6, 1), 0.3, torch.rand(6, 40), 0.2, 0.0]
+    start, grads, ends = Oblique(-1).random(6, 40, dtype=F64), torch.randn(7, 6, 40, dtype=F64), []
+    for fused in (True, False):
+        x, h = geoopt.ManifoldParameter(start.clone(), manifold=Oblique(-1)), L1(1.0)
+        optimizer = OPTIMIZERS["adam"]([{"params": [x], "prox": h}], fused=fused)
+        for weight, grad in zip(weights, grads, strict=True):
+            h.weight, x.grad = weight, grad
+            optimizer.step()
+        ends.append(x.detach())
+    close(*ends)
