@@ -2,7 +2,9 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -19,8 +21,8 @@ def overhead(size: str) -> None:
     theirs = total = backtracking = 0.0
     iterations = 0
 
-    def clocked(function):
-        def call(*args, **kwargs):
+    def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
             nonlocal theirs
             began, result = time.perf_counter(), function(*args, **kwargs)
             theirs += time.perf_counter() - began

@@ -42,9 +42,7 @@ class ManPG(Baseline):
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. Returns what the closure returned at the starting point."""
-        replay = (
-            Replay([p for group in self.param_groups for p in group["params"]]) if closure else None
-        )
+        replay = Replay(self._params()) if closure else None
         loss = self._call(closure)
         if work := self._work():
             with torch.no_grad():
@@ -99,7 +97,7 @@ class ManPG(Baseline):
         promised = sum(
             n * n / float(2 * g["lr"]) for (_, g), (_, n, _) in zip(work, steps, strict=True)
         )
-        with trials(self, closure, loss, blocks, rules, replay) as start:
+        with trials(self._params(), closure, loss, blocks, rules, replay) as start:
             noise = rounding_error(start, min(float(group["lr"]) for _, group in work))
             for halvings in range(40 if math.isfinite(start.objective) else 0):
                 share = 0.5**halvings

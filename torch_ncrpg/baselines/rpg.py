@@ -12,6 +12,7 @@ from ..optim.base import Group
 from ..optim.block import Block
 from ..optim.rule import State
 from ..regularizers import L1
+from ..regularizers.l1 import soft_threshold
 from .base import Baseline, gradient_step
 
 
@@ -59,7 +60,7 @@ class RPG(Baseline):
 
 def _linear_minimiser(pull: Tensor, threshold: float | Tensor, dims: tuple[int, ...]) -> Tensor:
     """The unit vector that minimises `threshold * |y|_1 - <pull, y>`."""
-    kept = pull - pull.clamp(-threshold, threshold)  # type: ignore[arg-type]
+    kept = soft_threshold(pull, threshold)
     norm = norm_over(kept, dims)
     if norm.all():
         return kept / norm

@@ -169,6 +169,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _block(self, param: Tensor, name: str, manifold: Any, h: Any, group: Group) -> Block:
         return Block(param, name, manifold, h, retraction=group.get("retraction", False))
 
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
     def _each_block(self) -> Iterator[tuple[Block, Group]]:
         for group, blocks in zip(self.param_groups, self._current_blocks(), strict=True):
             for block in blocks:
@@ -179,7 +182,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if torch.compiler.is_compiling():
             return self._blocks
         known = {block.param: block for blocks in self._blocks for block in blocks}
-        present = {param for group in self.param_groups for param in group["params"]}
+        present = set(self._params())
         result, registered = [], {}
         for g, group in enumerate(self.param_groups):
             before = self._blocks[g] if g < len(self._blocks) else []

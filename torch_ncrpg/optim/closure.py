@@ -18,15 +18,21 @@ from .rule import Rule
 
 class _ClosureOracle:
     def __init__(
-        self, closure: Closure, blocks: list[Block], rules: list[Rule], replay: Replay, ranks: Any
+        self,
+        params: list[Tensor],
+        closure: Closure,
+        blocks: list[Block],
+        rules: list[Rule],
+        replay: Replay,
+        ranks: Any,
     ) -> None:
         self._closure, self._blocks, self._replay, self._ranks = closure, blocks, replay, ranks
-        self.params: list[Tensor] = []
+        self._params = params
         self._decays = [r.decay * b.geometry.is_flat for b, r in zip(blocks, rules, strict=True)]
 
     def __call__(self) -> tuple[float, Callable[[], Points]]:
         self._replay.rewind()
-        for param in self.params:
+        for param in self._params:
             param.grad = None
         with torch.enable_grad():
             return self.read(self._closure())
@@ -56,7 +62,7 @@ class _ClosureOracle:
 
 @contextlib.contextmanager
 def trials(
-    optimizer: torch.optim.Optimizer,
+    params: list[Tensor],
     closure: Closure,
     loss: Any,
     blocks: list[Block],
@@ -70,8 +76,7 @@ def trials(
 
     However the trials end, parameters, gradients, buffers and generators are put back.
     """
-    oracle = _ClosureOracle(closure, blocks, rules, replay, ranks)
-    oracle.params = params = [p for group in optimizer.param_groups for p in group["params"]]
+    oracle = _ClosureOracle(params, closure, blocks, rules, replay, ranks)
     problem = Problem(blocks, [rule._replace(decay=0.0) for rule in rules], oracle)
     start = Iterate(problem, [block.point().clone() for block in blocks], *oracle.read(loss))
     grads, buffers, after = [p.grad for p in params], Buffers(module), Replay(params)

@@ -85,9 +85,7 @@ class GradientOptimizer(ProximalOptimizer):
         """Whether this is the empty step with which distributed checkpointing makes state."""
         if self.state or any(group["lr"] != 0 for group in self.param_groups):
             return False
-        grads = [
-            p.grad for group in self.param_groups for p in group["params"] if p.grad is not None
-        ]
+        grads = [p.grad for p in self._params() if p.grad is not None]
         return not any(g.is_meta or g.is_sparse or bool(g.any()) for g in grads)
 
     def _advance(self) -> None:

@@ -116,7 +116,7 @@ class NCRPG(GradientOptimizer):
         return Rule(*self._common(group), False, momentum, group["revival"])
 
     def _search(self, options: Backtracking, closure: Closure) -> Any:
-        params = [param for group in self.param_groups for param in group["params"]]
+        params = self._params()
         replay = Replay(params)
         loss = self._call(closure)
         if any(group["momentum"] for group in self.param_groups):
@@ -133,7 +133,7 @@ class NCRPG(GradientOptimizer):
         fraction = self.param_groups[0]["step_fraction"] / options.contraction
         first = longest * min(1.0, fraction) if options.warm_start else longest
         where = {"module": options.module, "ranks": options.process_group}
-        with trials(self, closure, loss, blocks, relative, replay, **where) as start:
+        with trials(params, closure, loss, blocks, relative, replay, **where) as start:
             if loss is None:
                 _warn("The closure returned None, so no step was taken: return the loss.")
                 return None

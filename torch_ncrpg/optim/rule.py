@@ -37,9 +37,7 @@ class Rule(NamedTuple):
 
     @property
     def first_key(self) -> str | None:
-        if self.beta2 is not None:
-            return "exp_avg"
-        return "momentum_buffer" if self.beta1 else None
+        return (None, "momentum_buffer", "exp_avg")[self.moments]
 
 
 class Motion(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..manifolds.euclidean import Flat
 from ..manifolds.geometry import geometry_of
 from ..manifolds.oblique import Spherical
-from .base import Sparse, Step, widened
+from .base import Sparse, Step
 from .pairs import CLOSED_FORM, serves
 
 
@@ -45,9 +45,7 @@ class L1(Sparse):
             )
 
     def value(self, x: Tensor, manifold: geoopt.Manifold | None = None) -> Tensor:
-        value = (
-            super().value(x, manifold) if self._varies else widened(x).abs().sum() * self._weight
-        )
+        value = super().value(x, manifold)
         return torch.where((x < 0).any(), torch.inf, value) if self._nonnegative else value
 
 

@@ -95,8 +95,9 @@ def _in_turn(variance: Variance, counts: list[int], order: Array, orthogonal: bo
 def counted_components(variance: Variance, counts: list[int], *, orthogonal: bool) -> Array:
     """Unit columns with these numbers of nonzeros."""
     given, densest = np.arange(len(counts)), np.argsort(np.negative(counts), kind="stable")
-    found = [_in_turn(variance, counts, given, orthogonal)]
+    loadings = _in_turn(variance, counts, given, orthogonal)
+    if orthogonal or (counts <= 2 * np.minimum.accumulate(counts)).all():
+        return loadings
     # A very sparse component that goes first can spoil a direction that a denser one would fill.
-    if not orthogonal and (counts > 2 * np.minimum.accumulate(counts)).any():
-        found.append(_in_turn(variance, counts, densest, orthogonal))
-    return max(found, key=lambda loadings: variance.adjusted(loadings).sum())
+    other = _in_turn(variance, counts, densest, orthogonal)
+    return max(loadings, other, key=lambda found: variance.adjusted(found).sum())
