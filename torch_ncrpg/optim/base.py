@@ -12,6 +12,7 @@ from ..regularizers import L1, Regularizer
 from . import checkpoint
 from .block import Block
 from .declared import declared_manifold, redeclare
+from .hooks import hooked_when_watched
 from .options import OBJECTS, check_group, check_option
 from .rule import State
 from .skips import Skips
@@ -24,6 +25,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     """A parameter's regularizer is the registered one, else its group's, else its layer's."""
 
     _algorithm = ""
+    profile_hook_step = staticmethod(hooked_when_watched)  # torch wraps `step` in this
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         check_group(defaults)
