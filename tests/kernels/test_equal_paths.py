@@ -83,6 +83,7 @@ def test_on_several_threads(optimizer, shape, dim, dtype, weight):
 def test_other_layouts_weights_by_point_and_radial_gradients(optimizer):
     agree(optimizer, (9, 6), -2, L1(torch.rand(6)), layout=lambda x: x.T.contiguous().T)
     agree(optimizer, (9, 6), -1, L1(torch.rand(9, 1)), radial=1e4, atol=1e-9)
+    agree(optimizer, (9, 40), -1, L1(2.0), radial=1e5, frozen=True, atol=1e-8)
     agree(
         optimizer,
         (4, 3, 2, 2),
@@ -90,6 +91,27 @@ def test_other_layouts_weights_by_point_and_radial_gradients(optimizer):
         L1(0.2),
         layout=lambda x: x.to(memory_format=torch.channels_last),
     )
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.5])
+@pytest.mark.parametrize("shape", [(3, 8), (32, 256)])
+@pytest.mark.parametrize("dim", [-1, -2])
+@pytest.mark.parametrize("radial", [2.0**10, 2.0**27, -(2.0**27), 2.0**40])
+def test_a_huge_radial_gradient_has_no_effect(momentum, shape, dim, radial):
+    start, tangent = torch.zeros(shape), torch.zeros(shape)
+    start[:, :4], tangent[1:, 5] = 0.5, 0.25
+    expected = start * tangent.sum(1, keepdim=True).cos() - tangent.sin()
+
+    def laid_out(rows):
+        return (rows if dim == -1 else rows.T).clone(memory_format=torch.contiguous_format)
+
+    x = geoopt.ManifoldParameter(laid_out(start), manifold=Oblique(dim))
+    x.grad = laid_out(tangent + radial * start)
+    optimizer = NCRPG([x], lr=1.0, momentum=momentum)
+    optimizer.step()
+    close(x.detach(), laid_out(expected), 2e-7)
+    if momentum:
+        close(optimizer.state[x]["momentum_buffer"], laid_out(tangent), 2e-7)
 
 
 def large_step():
@@ -165,6 +187,18 @@ def test_a_nan_that_one_thread_finds_stops_them_all(shape, dim, place):
     with pytest.warns(RuntimeWarning, match="Skipped"):
         optimizer.step()
     assert all(map(torch.equal, before, (x, *optimizer.state[x].values())))
+
+
+@pytest.mark.parametrize("size", [1, 63, 64, 65, 150])
+def test_a_nan_is_found_at_every_place(size):
+    x = torch.nn.Parameter(torch.ones(size))
+    optimizer = NCRPG([x], lr=0.1)
+    with pytest.warns(RuntimeWarning, match="Skipped"):
+        for place in range(size):
+            x.grad = torch.ones(size).index_fill(0, torch.tensor(place), torch.nan)
+            optimizer.step()
+    assert optimizer.skipped_steps == size
+    close(x.detach(), 1.0, 0)
 
 
 def test_a_weight_that_changes_its_kind_between_steps():

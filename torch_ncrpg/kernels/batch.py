@@ -42,6 +42,7 @@ class Batch:
     def __init__(self, kind: str, dtype: str, variants: list[Variant]) -> None:
         # Numba takes a third of a second to import.
         from .entry import entry_point
+        from .stream import row_stream, suits_stream
         from .sweeps import sweeps_for
         from .tiles import walk_for
 
@@ -52,6 +53,8 @@ class Batch:
             task["frozen"], task["nonnegative"] = frozen, nonnegative
             if kind == "sphere":
                 task["sweep"] = sweeps_for(dtype, walk_for(layout[2]), moments, frozen).address
+                if suits_stream(dtype, layout) and not (moments or frozen or nonnegative):
+                    task["stream"] = row_stream().address
         layouts = [variant.layout for variant in variants]
         entries = sum(outer * length * inner for outer, length, inner in layouts)
         self._most_threads = max(1, entries // _ENTRIES_PER_THREAD)

@@ -23,7 +23,13 @@ def _is_finite(task: Any, start: int, stop: int, like: Any) -> bool:
     grad = pointer(task.grad, like)
     unit = splat(gradient_unit(task), grad)
     squares = splat(0.0, grad)
-    for i in range(start, stop, LANES):
+    # Four stretches at once keep more reads in flight than one does.
+    part = (stop - start) // (4 * LANES) * LANES
+    for i in range(start, start + part, LANES):
+        a, b = load(grad, i, LANES) * unit, load(grad, i + part, LANES) * unit
+        c, d = load(grad, i + 2 * part, LANES) * unit, load(grad, i + 3 * part, LANES) * unit
+        squares = squares + (a * a + b * b + c * c + d * d)
+    for i in range(start + 4 * part, stop, LANES):
         entry = load(grad, i, stop - i) * unit
         squares = squares + entry * entry
     return math.isfinite(total(squares * splat(1e6, grad)))  # room for momentum to add up

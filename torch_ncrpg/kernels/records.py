@@ -30,6 +30,7 @@ TASK = np.dtype(
         ("count", "i8"),  # steps taken, one int64
         ("weights", "i8"),  # factors on `weight`, one per point
         ("sweep", "i8"),  # the function from `sweeps_for`
+        ("stream", "i8"),  # the function from `row_stream`, if it suits the array
         ("outer", "i8"),
         ("length", "i8"),
         ("inner", "i8"),
@@ -59,6 +60,7 @@ JOB = np.dtype(
 SCAN, STEP, COUNT = range(3)
 # Sweeps. While the threshold is being found, x is kept unshrunk: MOVE, MEASURE, NORMALISE.
 PRODUCTS, MOVE, MOVE_AND_SHRINK, MEASURE, NORMALISE, SCALE = range(6)
+SETTLED, MOVING, HARD = range(3)  # a point's threshold
 FINE, NOT_FINITE, OFF_MANIFOLD = range(3)
 
 WIDTH = 2048  # most points in a tile

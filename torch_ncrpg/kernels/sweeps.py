@@ -16,13 +16,14 @@ from .memory import pointer, task_at
 from .records import MEASURE, MOVE_AND_SHRINK, NORMALISE, PRODUCTS, SCALE
 from .rule import blend, blend_factors, gradient_unit, soft
 from .simd import LANES, if_equal, load, magnitude, prefetch, splat, store
-from .tiles import bands, collect, lookahead, room_at, spread, strand
+from .tiles import ROWS, bands, collect, lookahead, room_at, spread, strand
 
 
 @functools.cache
 def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
     """Compile, or load from the cache, the C function that makes the pass `which`."""
     real, has_first, has_second = getattr(np, dtype), moments > 0, moments > 1
+    burst = 2 if walk == ROWS else 1  # vectors in one turn of a loop
 
     def sweep(
         which: int, address: int, start: int, points: int, length: int, scratch: int, rank: int
@@ -34,12 +35,19 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
         zero, barrier = splat(0.0, x), splat(-math.inf if task.nonnegative else 0.0, x)
         unit = gradient_unit(task)
         units, factors = splat(unit, x), blend_factors(task, x)
-        direction, ahead = first if has_first else grad, lookahead(tile)
+        direction = first if has_first else grad
+
+        def fetch(i: int, half: int) -> None:
+            """Ask for what will be wanted next, at an even pace."""
+            ahead = lookahead(tile, i, half)
+            prefetch(x, ahead)
+            prefetch(grad, ahead)
+            if has_first:
+                prefetch(first, ahead)
 
         def multiply(i: int, n: int, totals: Any, rescale: bool) -> Any:
             """Update the first moment d. Sum xx, xd, dd and, of the gradient g, xg and gg."""
             xx, xd, dd, xg, gg = totals
-            prefetch(x, i + ahead)
             entry, d = load(x, i, n), load(grad, i, n)
             if frozen:
                 d = if_equal(entry, zero, zero, d)
@@ -54,10 +62,8 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
 
         def moved(i: int, n: int, a: Any, b: Any, radial: Any) -> Any:
             """`a x + b d`. Also makes the first moment tangent."""
-            prefetch(grad, i + ahead)
             entry, d = load(x, i, n), load(direction, i, n)
             if has_first:
-                prefetch(first, i + ahead)
                 store(first, i, n, d - radial * entry)
             z = a * entry + b * d
             return if_equal(entry, zero, zero, z) if frozen else z
@@ -67,12 +73,15 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
             for index in range(n_strands):
                 # Whole vectors end at `whole`, and get a loop with no masks.
                 point, i, stop, stride, lanes = strand(tile, band, index)
-                whole = stop - LANES if lanes == LANES else -1
+                whole = stop - LANES - (burst - 1) * stride if lanes == LANES else -1
                 if which == PRODUCTS:
                     totals = zero, zero, zero, zero, zero
                     while i <= whole and unit == 1.0:
-                        totals, i = multiply(i, LANES, totals, False), i + stride
+                        fetch(i, 0)
+                        for _ in range(burst):
+                            totals, i = multiply(i, LANES, totals, False), i + stride
                     while i < stop:
+                        fetch(i, 0)
                         totals, i = multiply(i, min(lanes, stop - i), totals, True), i + stride
                     collect(tile, sums[0], band, point, totals[0])
                     collect(tile, sums[1], band, point, totals[1])
@@ -86,9 +95,14 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
                 low = barrier - high
                 if which >= NORMALISE:
                     factor = spread(tile, scale, point)
-                    while i <= whole and which == SCALE:
-                        store(x, i, LANES, load(x, i, LANES) * factor)
-                        i += stride
+                    while i <= whole:
+                        for _ in range(burst):
+                            z = load(x, i, LANES)
+                            if which == SCALE:
+                                store(x, i, LANES, z * factor)
+                            else:
+                                store(x, i, LANES, soft(z, low, high) * factor)
+                            i += stride
                     while i < stop:
                         n = min(lanes, stop - i)
                         z = load(x, i, n)
@@ -99,11 +113,19 @@ def sweeps_for(dtype: str, walk: int, moments: int, frozen: bool) -> Any:
                 a, b = spread(tile, cosines, point), spread(tile, sines, point)
                 radial = spread(tile, radials, point) if has_first else zero
                 squares = absolute = zero
-                while i <= whole and which == MOVE_AND_SHRINK:
-                    kept = soft(moved(i, LANES, a, b, radial), low, high)
-                    store(x, i, LANES, kept)
-                    squares, i = squares + kept * kept, i + stride
+                while i <= whole and which != MEASURE:
+                    fetch(i, 1)
+                    for _ in range(burst):
+                        z = moved(i, LANES, a, b, radial)
+                        kept = soft(z, low, high)
+                        if which == MOVE_AND_SHRINK:
+                            store(x, i, LANES, kept)
+                        else:
+                            store(x, i, LANES, z)
+                            absolute = absolute + magnitude(kept)
+                        squares, i = squares + kept * kept, i + stride
                 while i < stop:
+                    fetch(i, 1)
                     n = min(lanes, stop - i)
                     z = load(x, i, n) if which == MEASURE else moved(i, n, a, b, radial)
                     kept = soft(z, low, high)

@@ -79,10 +79,10 @@ def strand(tile: Tile, band: int, index: int) -> tuple[int, int, int, int, int]:
 
 
 @routine
-def lookahead(tile: Tile) -> int:
-    """The distance to the entries that will be wanted next."""
-    _, points, length, inner, walk = tile
-    return points * length if walk == ROWS else _DEPTH * inner
+def lookahead(tile: Tile, i: int, half: int) -> int:
+    """The entry to prefetch at entry `i`. Two passes over rows cover the next tile, `half` each."""
+    start, points, length, inner, walk = tile
+    return (start + i + (2 + half) * points * length) >> 1 if walk == ROWS else i + _DEPTH * inner
 
 
 @routine
