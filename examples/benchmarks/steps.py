@@ -1,6 +1,7 @@
 """One optimizer step, and one whole training step, beside torch's and geoopt's."""
 
 import itertools
+import statistics
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ from .timing import Contender, allocated, race
 LR, WEIGHT = 1e-3, 1e-4
 
 
-def stepper(kind: Any, count: int, shape: tuple[int, int], unit: str) -> Contender:
+def stepper(
+    kind: Any, count: int, shape: tuple[int, int], unit: str, weight: float = WEIGHT
+) -> Contender:
     """An optimizer's `step` on float32 parameters, whose gradients are rewritten before each."""
     torch.manual_seed(0)
     manifold = geoopt.Sphere() if unit == "rows" else Oblique()
@@ -34,7 +37,7 @@ def stepper(kind: Any, count: int, shape: tuple[int, int], unit: str) -> Contend
         param = nn.Parameter(point) if plain else geoopt.ManifoldParameter(point, manifold=manifold)
         param.grad = torch.randn(shape) * 1e-2
         params.append(param)
-    optimizer = kind([{"params": params} | ({"prox": L1(WEIGHT)} if ours else {})], lr=LR)
+    optimizer = kind([{"params": params} | ({"prox": L1(weight)} if ours else {})], lr=LR)
     return Contender(optimizer.step, lambda: [param.grad.neg_() for param in params])
 
 
@@ -50,6 +53,25 @@ def compare(size: str, title: str, kinds: dict[str, Any]) -> None:
         row = {"shape": label, "unit": unit, f"{ours}, us": times[ours] * 1e6}
         rows.append(row | {f"times {name}": times[ours] / times[name] for name in others})
     table(title, rows)
+
+
+def spread(size: str) -> None:
+    """The ratio depends on how much of the cache SGD gets, so one race does not tell enough."""
+    shape = (32, 256) if size == "tiny" else (4096, 1024)
+    ratios: dict[float, list[float]] = {WEIGHT: [], 1.0: []}
+    for _ in range({"tiny": 2, "quick": 10, "full": 100}[size]):
+        contenders = {str(weight): stepper(NCRPG, 1, shape, "rows", weight) for weight in ratios}
+        contenders["SGD"] = stepper(SGD, 1, shape, "rows")
+        times = race(contenders, "quick" if size == "full" else size)
+        for weight, found in ratios.items():
+            found.append(times[str(weight)] / times["SGD"])
+    rows = [
+        {"lr * weight": f"{LR * weight:.0e}", "races": len(found), "least": min(found)}
+        | {"median": statistics.median(found), "most": max(found)}
+        | {"races within 1.5": sum(ratio <= 1.5 for ratio in found)}
+        for weight, found in ratios.items()
+    ]
+    table(f"NCRPG with L1 on {shape[0]}x{shape[1]} rows, times SGD", rows)
 
 
 def breakdown(size: str) -> None:
@@ -117,6 +139,7 @@ def memory(size: str) -> None:
 
 def run(size: str, output: Path) -> None:
     compare(size, "NCRPG with L1", {"NCRPG": NCRPG, "SGD": SGD, "RiemannianSGD": RiemannianSGD})
+    spread(size)
     breakdown(size)
     adams = {"NCRPGAdam": NCRPGAdam, "Adam(fused=True)": partial(Adam, fused=True)}
     compare(size, "NCRPGAdam with L1", adams | {"RiemannianAdam": RiemannianAdam})
