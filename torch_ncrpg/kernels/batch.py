@@ -41,6 +41,7 @@ class Batch:
 
     def __init__(self, kind: str, dtype: str, variants: list[Variant]) -> None:
         # Numba takes a third of a second to import.
+        from . import flat, sphere
         from .entry import entry_point
         from .stream import row_stream, suits_stream
         from .sweeps import sweeps_for
@@ -48,6 +49,7 @@ class Batch:
 
         self.tasks = np.zeros(len(variants), records.TASK)
         self.options = self.tasks.view(np.float64).reshape(len(variants), -1)[:, -_N_OPTIONS:]
+        self.tasks["step"] = (sphere if kind == "sphere" else flat).step_for(dtype).address
         for task, (layout, moments, frozen, nonnegative) in zip(self.tasks, variants, strict=True):
             task["outer"], task["length"], task["inner"] = layout
             task["frozen"], task["nonnegative"] = frozen, nonnegative
@@ -64,7 +66,7 @@ class Batch:
         job["tasks"], job["n_tasks"], job["entries"] = self.tasks.ctypes.data, len(layouts), entries
         job["shared"] = all(map(self.shares_points, layouts))
         self._job, self._address = job.view(np.int64).data, job.ctypes.data
-        kernel = entry_point(kind, dtype)
+        kernel = entry_point(dtype)
         self._call, self._function = kernel.ctypes, kernel.address
 
     @staticmethod

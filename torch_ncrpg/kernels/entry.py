@@ -7,7 +7,6 @@ from typing import Any
 import numba
 import numpy as np
 
-from . import flat, sphere
 from .compiler import cached, routine
 from .memory import call, job_at, pointer, task_at
 from .records import NOT_FINITE, OFF_MANIFOLD, SCAN, SCRATCH, STEP, TASK
@@ -36,9 +35,9 @@ def _is_finite(task: Any, start: int, stop: int, like: Any) -> bool:
 
 
 @functools.cache
-def entry_point(kind: str, dtype: str) -> Any:
-    """Compile, or load from the cache, the kernel `kind` for the NumPy type `dtype`."""
-    spherical, real, eps = kind == "sphere", getattr(np, dtype), float(np.finfo(dtype).eps)
+def entry_point(dtype: str) -> Any:
+    """Compile, or load from the cache, the entry point for the NumPy type `dtype`."""
+    real = getattr(np, dtype)
 
     def work(address: int) -> None:
         job, like = job_at(address), real(0)
@@ -63,13 +62,10 @@ def entry_point(kind: str, dtype: str) -> Any:
                     if not _is_finite(task, low, high, like):
                         job.outcome = NOT_FINITE
                 elif phase == STEP:
-                    if spherical:
-                        share = (0.0, 1.0) if shared else (low / size, high / size)
-                        if not sphere.advance(place, share, crew, scratch, like, eps):
-                            job.outcome = OFF_MANIFOLD
-                    else:
-                        flat.advance(task, low / size, high / size, like)
+                    low, high = (0, size) if shared else (low, high)
+                    if not call(task.step, (place, low, high, *crew, scratch)):
+                        job.outcome = OFF_MANIFOLD
                 elif task.count and rank == 0:
                     pointer(task.count, 0)[0] += 1
 
-    return cached(numba.cfunc, work, numba.void(numba.int64), name=f"{kind}_{dtype}")
+    return cached(numba.cfunc, work, numba.void(numba.int64), name=f"entry_{dtype}")

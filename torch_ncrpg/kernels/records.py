@@ -29,6 +29,7 @@ TASK = np.dtype(
         ("second", "i8"),  # second moment, one per point
         ("count", "i8"),  # steps taken, one int64
         ("weights", "i8"),  # factors on `weight`, one per point
+        ("step", "i8"),  # the function from a `step_for`
         ("sweep", "i8"),  # the function from `sweeps_for`
         ("stream", "i8"),  # the function from `row_stream`, if it suits the array
         ("outer", "i8"),

@@ -4,13 +4,15 @@ A crew `(rank, size, barrier)` is the threads that work on one tile. They split 
 sweeps and its points for the arithmetic in between. Most tiles have a crew of one.
 """
 
+import functools
 import math
 from typing import Any
 
+import numba
 import numpy as np
 
 from .aim import aim
-from .compiler import routine
+from .compiler import cached, routine
 from .memory import call, pointer, task_at
 from .records import (
     HARD,
@@ -82,57 +84,67 @@ def _refine(length: int, mine: Any, room: Any, eps: float) -> None:
             scale[p] = inverse_norm * (1.0 + change * absolute / squares)
 
 
-@routine
-def advance(
-    address: int, share: tuple[float, float], crew: Crew, scratch: int, like: Any, eps: float
-) -> bool:
-    """Step the points between two fractions of the array. False if one was off the sphere."""
-    task = task_at(address)
-    number, last = point_range(task.outer, task.inner, share)
-    if number == last:
-        return True
-    room = sums, _, xi, t, scale, status = room_at(scratch, crew[0], like)
-    (rank, size, _), length, inner = crew, task.length, task.inner
-    sizes, on_sphere = step_sizes(task), True
-    # Below this xi, the threshold is xi itself as far as the point can tell.
-    small = -1.0 if task.nonnegative else math.exp(math.log(4.0 * eps) / 3) / math.sqrt(length)
-    if task.stream and sizes[1] <= small and gradient_unit(task) == 1.0 and not task.weights:
-        return call(task.stream, (address, number, last, scratch)) != 0
-    top, bottom = length * rank // size, length * (rank + 1) // size
+@functools.cache
+def step_for(dtype: str) -> Any:
+    """Compile, or load from the cache, the C function that steps the entries `low` to `high`.
 
-    while number < last:
-        start, points = tile_at(number, last, length, inner)
-        part = address, start + top * inner, points, bottom - top, scratch, rank
-        mine = range(points * rank // size, points * (rank + 1) // size)
+    It rounds them to whole points, and returns 0 if one was off the sphere.
+    """
+    real, eps = getattr(np, dtype), float(np.finfo(dtype).eps)
 
-        call(task.sweep, (PRODUCTS, *part))
-        _pool(crew, scratch, 5 if task.second else 3, mine, like)
-        on_sphere &= aim(task, start, number, mine, sizes, room, like)
-        _wait(crew)
+    def step(
+        address: int, low: int, high: int, rank: int, size: int, barrier: int, scratch: int
+    ) -> int:
+        task, like, crew = task_at(address), real(0), (rank, size, barrier)
+        entries = task.outer * task.length * task.inner
+        number, last = point_range(task.outer, task.inner, (low / entries, high / entries))
+        if number == last:
+            return True
+        room = sums, _, xi, t, scale, status = room_at(scratch, rank, like)
+        x, length, inner = pointer(task.x, like), task.length, task.inner
+        sizes, on_sphere = step_sizes(task), True
+        # Below this xi, the threshold is xi itself as far as the point can tell.
+        small = -1.0 if task.nonnegative else math.exp(math.log(4.0 * eps) / 3) / math.sqrt(length)
+        if task.stream and sizes[1] <= small and gradient_unit(task) == 1.0 and not task.weights:
+            return call(task.stream, (address, number, last, scratch))
+        top, bottom = length * rank // size, length * (rank + 1) // size
 
-        known = True
-        for p in range(points):
-            known &= xi[p] <= small
-        for attempt in range(_PASSES):
-            call(task.sweep, (MOVE_AND_SHRINK if known else MEASURE if attempt else MOVE, *part))
-            _pool(crew, scratch, 1 if known else 2, mine, like)
-            if known:
-                break
-            _refine(length, mine, room, eps)
+        while number < last:
+            start, points = tile_at(number, last, length, inner)
+            part = address, start + top * inner, points, bottom - top, scratch, rank
+            mine = range(points * rank // size, points * (rank + 1) // size)
+
+            call(task.sweep, (PRODUCTS, *part))
+            _pool(crew, scratch, 5 if task.second else 3, mine, like)
+            on_sphere &= aim(task, start, number, mine, sizes, room, like)
             _wait(crew)
-            moving = False
-            for p in range(points):
-                moving |= status[p] == MOVING
-            if not moving:
-                break
 
-        for p in mine:
-            if known:
-                scale[p] = normaliser(sums[0][p])
-            elif status[p] != SETTLED:
-                search(pointer(task.x, like), line(task, start, p), xi[p], task.nonnegative != 0)
-                t[p], scale[p] = 0.0, 1.0
-        _wait(crew)
-        call(task.sweep, (SCALE if known else NORMALISE, *part))
-        number += points
-    return on_sphere
+            known = True
+            for p in range(points):
+                known &= xi[p] <= small
+            for attempt in range(_PASSES):
+                which = MOVE_AND_SHRINK if known else MEASURE if attempt else MOVE
+                call(task.sweep, (which, *part))
+                _pool(crew, scratch, 1 if known else 2, mine, like)
+                if known:
+                    break
+                _refine(length, mine, room, eps)
+                _wait(crew)
+                moving = False
+                for p in range(points):
+                    moving |= status[p] == MOVING
+                if not moving:
+                    break
+
+            for p in mine:
+                if known:
+                    scale[p] = normaliser(sums[0][p])
+                elif status[p] != SETTLED:
+                    search(x, line(task, start, p), xi[p], task.nonnegative != 0)
+                    t[p], scale[p] = 0.0, 1.0
+            _wait(crew)
+            call(task.sweep, (SCALE if known else NORMALISE, *part))
+            number += points
+        return on_sphere
+
+    return cached(numba.cfunc, step, numba.int32(*[numba.int64] * 7), name=f"sphere_{dtype}")
