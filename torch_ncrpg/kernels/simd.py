@@ -90,14 +90,17 @@ def store(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading a vector into the cache. Harmless past the end of the array."""
+    """Start loading a vector into the second-level cache. Harmless past the end of the array.
+
+    In the first level it would evict rows in use, which share their sets when 4 KB apart.
+    """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for line in range(0, LANES * array.dtype.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(place, [_INT(line)]), _INT(0), _INT(3), _INT(1)])
+            builder.call(function, [builder.gep(place, [_INT(line)]), _INT(0), _INT(2), _INT(1)])
         return context.get_dummy_value()
 
     return types.none(array, types.int64), build

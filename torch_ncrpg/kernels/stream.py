@@ -20,7 +20,7 @@ from .simd import LANES, load, prefetch, splat, store, total
 from .sphere import normaliser
 from .tiles import room_at
 
-_AHEAD = 512  # entries
+_AHEAD = 1536  # entries
 _TINY = 1e-9  # a cosine below this is zero to float32
 
 
@@ -49,12 +49,14 @@ def row_stream() -> Any:
                 prefetch(grad, i + length + _AHEAD)
                 entry, d = load(x, i + length, n), load(grad, i + length, n)
                 xx, xd, dd = xx + entry * entry, xd + entry * d, dd + d * d
+            # Read before the store below, for which a load 4 KB away would wait.
+            previous = load(x, i - length, n) if has_previous else zero
             if has_this:
                 kept = soft(load(x, i, n) + slope * load(grad, i, n), low, high)
                 store(x, i, n, kept)
                 squares = squares + kept * kept
             if has_previous:
-                store(x, i - length, n, load(x, i - length, n) * scale)
+                store(x, i - length, n, previous * scale)
             return xx, xd, dd, squares
 
         for row in range(first - 1, last + 1):
