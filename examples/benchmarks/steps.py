@@ -58,7 +58,7 @@ def compare(size: str, title: str, kinds: dict[str, Any]) -> None:
 def spread(size: str) -> None:
     """The ratio depends on how much of the cache SGD gets, so one race does not tell enough."""
     shape = (32, 256) if size == "tiny" else (4096, 1024)
-    ratios: dict[float, list[float]] = {WEIGHT: [], 1.0: []}
+    ratios: dict[float, list[float]] = {WEIGHT: [], 5e-2: [], 1.0: []}
     for _ in range({"tiny": 2, "quick": 10, "full": 100}[size]):
         contenders = {str(weight): stepper(NCRPG, 1, shape, "rows", weight) for weight in ratios}
         contenders["SGD"] = stepper(SGD, 1, shape, "rows")

@@ -54,6 +54,29 @@ def test_any_angle(shape, angle, radial, weight, threads):
     assert not actual[moved.abs() < weight - 1e-6].any()
 
 
+@pytest.mark.parametrize("threshold", [0.0, 1e-8, 1e-7, 1e-6, 5e-6, 1e-5, 1e-4])
+@pytest.mark.parametrize("kept", [1.0, 0.1, 0.001])
+@pytest.mark.parametrize("radial", [0.0, 50.0])
+def test_a_predicted_norm_is_as_good_as_a_measured_one(threshold, kept, radial):
+    """The moves lie on both sides of the reach, in no order, from points not quite of norm 1."""
+    x = torch.randn(300, 1000) * (torch.arange(1000) < kept * 1000)
+    x = F.normalize(x, dim=1) * (1 + 4e-6 * torch.linspace(-1, 1, 300)[:, None])
+    angles = torch.logspace(-6, -0.3, 300)[torch.randperm(300), None]
+    grad = tangents(x, angles) + radial * angles * x
+    actual = stepped(x, grad, L1(threshold)).double()
+    close(actual.norm(dim=1), 1.0, 5e-7)  # the rounding of a float32 sum of squares
+    close(actual, F.normalize(F.softshrink(exp(x, grad), threshold), dim=1), 1e-6)
+
+
+def test_predicted_norms_do_not_drift():
+    x = geoopt.ManifoldParameter(Oblique(-1).random(32, 1024))
+    optimizer = NCRPG([{"params": [x], "prox": L1(1e-4)}], lr=1e-3)
+    x.grad = torch.randn(32, 1024) * 0.1
+    for _ in range(3000):
+        optimizer.step()
+    close(x.detach().double().norm(dim=1), 1.0, 3e-7)
+
+
 def test_a_quarter_turn_leaves_nothing_of_the_point():
     """These radial parts take the factor on x through zero."""
     x, grad = torch.zeros(2, 64, 256)
@@ -63,9 +86,11 @@ def test_a_quarter_turn_leaves_nothing_of_the_point():
 
 
 @pytest.mark.parametrize("shape", [(200, 333), (33, 5000)])
-def test_the_number_of_threads_changes_no_bit(shape):
-    x, grad = Oblique(-1).random(shape).detach(), torch.randn(shape)
-    one, *others = (stepped(x, grad, L1(1e-2), lr=1e-2, threads=n) for n in (1, 2, 3))
+@pytest.mark.parametrize("weight", [1e-5, 1e-2])
+def test_the_number_of_threads_changes_no_bit(shape, weight):
+    x = Oblique(-1).random(shape).detach()
+    grad = torch.randn(shape) * 10 ** (-3 * torch.rand(len(x), 1))
+    one, *others = (stepped(x, grad, L1(weight), lr=1e-2, threads=n) for n in (1, 2, 3))
     assert all(torch.equal(one, other) for other in others)
 
 

@@ -26,7 +26,7 @@ def _tangent_square(task: Any, x: Any, vector: Any, where: Any, radial: float) -
 
 
 @routine
-def _cos_sinc(square: float) -> tuple[float, float]:
+def cos_sinc(square: float) -> tuple[float, float]:
     if square < 0.01:  # the series is exact to rounding here, and far cheaper
         s, s2 = square, square * square  # terms in pairs, which need not wait for each other
         cos = 1 - s / 2 + s2 * (1 / 24 - s * (1 / 720) + s2 * (1 / 40320 - s * (1 / 3628800)))
@@ -42,7 +42,7 @@ def _move_entry_by_entry(task: Any, x: Any, direction: Any, where: Any, step: fl
     for i in range(where[0], where[1], where[2]):
         xx, xd = xx + np.float64(x[i]) * x[i], xd + np.float64(x[i]) * direction[i]
     radial = xd / xx
-    cos, sinc = _cos_sinc(step * step * _tangent_square(task, x, direction, where, radial))
+    cos, sinc = cos_sinc(step * step * _tangent_square(task, x, direction, where, radial))
     for i in range(where[0], where[1], where[2]):
         if x[i] != 0.0 or not task.frozen:
             tangent = direction[i] - radial * x[i]
@@ -87,7 +87,7 @@ def aim(task: Any, start: int, number: int, mine: Any, sizes: Any, room: Any, li
                 cosines[p], sines[p], radials[p] = 1.0, 0.0, 0.0
                 continue
             square = unit * unit * _tangent_square(task, x, direction, where, radial * per_unit)
-        cos, sinc = _cos_sinc(step * step * square)
+        cos, sinc = cos_sinc(step * step * square)
         cosines[p], sines[p] = cos * inverse_norm + sinc * step * radial, -sinc * step * unit
         radials[p] = radial * per_unit
     return on_sphere
